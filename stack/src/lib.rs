@@ -1,0 +1,5 @@
+//! A QUIC, TCP and HTTP stack with pacing built in.
+
+#![deny(unsafe_code)]
+
+mod device;
