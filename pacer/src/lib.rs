@@ -2,6 +2,8 @@
 
 #![forbid(unsafe_code)]
 
+mod rate;
 mod time;
 
+pub use rate::{ParseRateError, Rate};
 pub use time::Timestamp;
