@@ -3,3 +3,6 @@
 #![deny(unsafe_code)]
 
 mod device;
+mod tls;
+
+pub use tls::{ClientTls, ServerTls, TlsError};
