@@ -1,0 +1,328 @@
+//! The one interface through which a transport meets the pacer.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use slab::Slab;
+
+use crate::schedule::MAX_DEBT;
+use crate::time::nanos;
+use crate::tree::{Debt, NodeId, Tree};
+use crate::{Policy, Rate, Timestamp};
+
+mod config;
+mod destination;
+mod flow;
+
+pub use config::ShaperConfig;
+use destination::Destinations;
+pub use flow::{Departure, FlowId, FlowKey, FlowStats, Protocol, Usage};
+
+/// Decides which flow sends when, and how much. It holds no payload and reads no clock.
+///
+/// A flow that is [backlogged](Self::set_backlogged) gets turns from [`next`](Self::next). The
+/// caller builds the packets only then, reports them with [`sealed`](Self::sealed), and calls
+/// [`complete`](Self::complete) once the device has sent them.
+///
+/// ```
+/// use carousel_pacer::{FlowKey, Policy, Protocol, Rate, Shaper, ShaperConfig, Timestamp, Usage};
+///
+/// let mut shaper = Shaper::new(ShaperConfig::new(), &Policy::new().with_pace(Rate::from_mbit(8)));
+/// let mut now = Timestamp::ZERO;
+/// let flow = shaper.add_flow(now, "video", FlowKey::new(Protocol::Udp, [192, 0, 2, 1].into(), 443));
+/// shaper.set_packet_size(flow, 1_000);
+/// shaper.set_backlogged(now, flow, true);
+///
+/// let mut sent = 0;
+/// while now < Timestamp::from_nanos(1_000_000_000) {
+///     shaper.begin_batch();
+///     while let Some(departure) = shaper.next(now) {
+///         sent += departure.budget;
+///         shaper.sealed(now, flow, Usage::new(departure.budget, departure.budget / 1_000), true);
+///         shaper.complete(now, flow);
+///     }
+///     now = now.max(shaper.next_departure().unwrap()); // A real loop sleeps here.
+/// }
+/// assert_eq!(sent, 1_000_000);
+/// ```
+#[derive(Debug)]
+pub struct Shaper<T> {
+    config: ShaperConfig,
+    policy: Policy,
+    tree: Tree,
+    flows: Flows<T>,
+    destinations: Destinations,
+    batch: u32,
+    serial: u32,
+}
+
+impl<T: Copy> Shaper<T> {
+    /// A shaper with no flows.
+    pub fn new(config: ShaperConfig, policy: &Policy) -> Self {
+        let mut tree = Tree::new(config.wheel);
+        tree.set_rate(Timestamp::ZERO, NodeId::ROOT, policy.limit(), Debt::Forgive);
+        Self {
+            config,
+            policy: policy.clone(),
+            tree,
+            flows: Flows(Slab::new()),
+            destinations: Destinations::default(),
+            batch: 1,
+            serial: 0,
+        }
+    }
+
+    /// Adds a flow with nothing to send. Its departures will carry `tag`.
+    pub fn add_flow(&mut self, now: Timestamp, tag: T, key: FlowKey) -> FlowId {
+        self.serial = self.serial.wrapping_add(1);
+        let id = FlowId {
+            index: self.flows.0.vacant_key() as u32,
+            serial: self.serial,
+        };
+        self.flows.0.insert(Flow {
+            tag,
+            key,
+            serial: id.serial,
+            node: self.tree.add_flow(NodeId::ROOT, id.index),
+            destination: self.destinations.acquire(key.peer),
+            pace: None,
+            congestion_rate: None,
+            packet_size: DEFAULT_PACKET_SIZE,
+            last_segment: 0,
+            batch: self.batch.wrapping_sub(1),
+            backlogged: false,
+            in_flight: 0,
+            stamped: now,
+            segments: 0,
+            bytes: 0,
+            nanos_in_shaper: 0,
+        });
+        self.update_rate(now, id, Debt::Forgive);
+        id
+    }
+
+    /// Forgets a flow. No completions are owed for it any more.
+    pub fn remove_flow(&mut self, now: Timestamp, flow: FlowId) {
+        if self.flows.get(flow).is_some() {
+            let flow = self.flows.0.remove(flow.index as usize);
+            self.tree.remove(now, flow.node);
+            self.destinations.release(flow.key.peer, flow.destination);
+        }
+    }
+
+    /// Follows a flow to a new peer address.
+    pub fn set_peer(&mut self, _now: Timestamp, flow: FlowId, peer: IpAddr) {
+        if let Some(flow) = self.flows.get_mut(flow) {
+            self.destinations.release(flow.key.peer, flow.destination);
+            flow.key.peer = peer.to_canonical();
+            flow.destination = self.destinations.acquire(flow.key.peer);
+        }
+    }
+
+    /// Sets the application's cap on a flow, at once. The policy's pace holds as well.
+    pub fn set_pace(&mut self, now: Timestamp, flow: FlowId, pace: Option<Rate>) {
+        if let Some(state) = self.flows.get_mut(flow) {
+            state.pace = pace;
+            self.update_rate(now, flow, Debt::Forgive);
+        }
+    }
+
+    /// Sets congestion control's pacing rate, at once. Cheap enough for every acknowledgement.
+    pub fn set_congestion_rate(&mut self, now: Timestamp, flow: FlowId, rate: Option<Rate>) {
+        if let Some(state) = self.flows.get_mut(flow) {
+            state.congestion_rate = rate;
+            self.update_rate(now, flow, Debt::Keep);
+        }
+    }
+
+    /// Sets the transport payload of a full packet, from 1 to 64,000 bytes. It starts at 1,200.
+    pub fn set_packet_size(&mut self, flow: FlowId, bytes: usize) {
+        if let Some(flow) = self.flows.get_mut(flow) {
+            flow.packet_size = bytes.clamp(1, config::MAX_SEGMENT as usize) as u32;
+        }
+    }
+
+    /// Says whether a flow has both data and the window to send it.
+    pub fn set_backlogged(&mut self, now: Timestamp, flow: FlowId, backlogged: bool) {
+        if let Some(flow) = self.flows.get_mut(flow)
+            && flow.backlogged != backlogged
+        {
+            flow.backlogged = backlogged;
+            flow.stamped = now;
+            self.tree.set_work(now, flow.node, flow.can_send(), now);
+        }
+    }
+
+    /// Starts a batch: the departures that will go to the device together.
+    pub fn begin_batch(&mut self) {
+        self.batch = self.batch.wrapping_add(1);
+    }
+
+    /// The next departure of this batch. Answer it with [`sealed`](Self::sealed) before asking again.
+    ///
+    /// A batch ends when nothing is due, but also before a flow's second segment, and before more
+    /// than 250 µs' worth of a destination's rate. [`next_departure`](Self::next_departure) is then
+    /// in the past: send the batch and begin another.
+    pub fn next(&mut self, now: Timestamp) -> Option<Departure<T>> {
+        let (index, rate) = self.tree.select(now)?;
+        let flow = &mut self.flows.0[index as usize];
+        let destination = self.destinations.get(flow.destination);
+        if flow.batch == self.batch || !destination.admits(self.batch, flow.last_segment) {
+            return None;
+        }
+        flow.batch = self.batch;
+        let serial = flow.serial;
+        Some(Departure {
+            flow: FlowId { index, serial },
+            tag: flow.tag,
+            budget: self.config.budget(rate, flow.packet_size) as usize,
+        })
+    }
+
+    /// Reports what a departure sent, and whether the flow is still backlogged.
+    ///
+    /// Unless that is no bytes, one call of [`complete`](Self::complete) is owed.
+    pub fn sealed(&mut self, now: Timestamp, flow: FlowId, usage: Usage, backlogged: bool) {
+        let Some(flow) = self.flows.get_mut(flow) else {
+            return;
+        };
+        if usage.bytes > 0 {
+            flow.in_flight = flow.in_flight.saturating_add(1);
+            flow.segments += 1;
+            flow.bytes += u64::from(usage.bytes);
+            flow.nanos_in_shaper += nanos(now.duration_since(flow.stamped));
+            flow.stamped = now;
+            flow.last_segment = usage.bytes;
+            let destination = self.destinations.get(flow.destination);
+            destination.record(now, self.batch, usage.bytes);
+            if let Some(rate) = self.tree.rate(flow.node) {
+                // Leaving one packet's time late adds at most one packet to any window.
+                let own = rate.time_for(flow.packet_size.into());
+                let tolerance = own.min(destination.slot_width(flow.packet_size));
+                self.tree.set_tolerance(flow.node, tolerance);
+            }
+        }
+        flow.backlogged = backlogged;
+        self.tree
+            .served(now, flow.node, usage.bytes, flow.can_send());
+    }
+
+    /// Reports that the device has sent one of a flow's segments. Flows complete in any order.
+    pub fn complete(&mut self, now: Timestamp, flow: FlowId) {
+        let Some(flow) = self.flows.get_mut(flow) else {
+            return;
+        };
+        let was_held = flow.in_flight == MAX_IN_FLIGHT;
+        flow.in_flight = flow.in_flight.saturating_sub(1);
+        if was_held && flow.backlogged {
+            // A short wait for the device is lateness. A long one is a receiver that had stopped.
+            let since = match now.duration_since(flow.stamped) < MAX_DEBT {
+                true => flow.stamped,
+                false => now,
+            };
+            flow.stamped = now;
+            self.tree.set_work(now, flow.node, true, since);
+        }
+    }
+
+    /// Charges a flow and its classes for what left outside a departure. No completion is owed.
+    pub fn charge(&mut self, now: Timestamp, flow: FlowId, usage: Usage) {
+        if let Some(flow) = self.flows.get_mut(flow) {
+            flow.bytes += u64::from(usage.bytes);
+            self.tree.charge(now, flow.node, usage.bytes);
+        }
+    }
+
+    /// Like [`charge`](Self::charge), but spares the flow's own pace.
+    pub fn charge_class(&mut self, now: Timestamp, flow: FlowId, usage: Usage) {
+        if let Some(flow) = self.flows.get_mut(flow) {
+            flow.bytes += u64::from(usage.bytes);
+            self.tree
+                .charge(now, self.tree.parent(flow.node), usage.bytes);
+        }
+    }
+
+    /// When to begin the next batch. A time in the past means at once.
+    pub fn next_departure(&self) -> Option<Timestamp> {
+        self.tree.next_departure()
+    }
+
+    /// A flow's counters; all zero once it is removed.
+    pub fn flow_stats(&self, flow: FlowId) -> FlowStats {
+        self.flows
+            .get(flow)
+            .map_or_else(FlowStats::default, |flow| FlowStats {
+                rate: self.tree.rate(flow.node),
+                segments: flow.segments,
+                bytes: flow.bytes,
+                time_in_shaper: Duration::from_nanos(flow.nanos_in_shaper),
+            })
+    }
+
+    /// The stamps in the wheel: at most one for each flow and each class.
+    pub fn stamps(&self) -> usize {
+        self.tree.stamps()
+    }
+
+    fn update_rate(&mut self, now: Timestamp, flow: FlowId, debt: Debt) {
+        let flow = &self.flows.0[flow.index as usize];
+        let rates = [self.policy.pace(), flow.pace, flow.congestion_rate];
+        self.tree
+            .set_rate(now, flow.node, rates.into_iter().flatten().min(), debt);
+    }
+}
+
+#[derive(Debug)]
+struct Flow<T> {
+    tag: T,
+    key: FlowKey,
+    serial: u32,
+    node: NodeId,
+    destination: u32,
+    pace: Option<Rate>,
+    congestion_rate: Option<Rate>,
+    packet_size: u32,
+    last_segment: u32,
+    /// The batch of its last departure.
+    batch: u32,
+    backlogged: bool,
+    /// Segments sealed and not completed.
+    in_flight: u8,
+    /// When its next segment began to wait.
+    stamped: Timestamp,
+    segments: u64,
+    bytes: u64,
+    nanos_in_shaper: u64,
+}
+
+impl<T> Flow<T> {
+    fn can_send(&self) -> bool {
+        self.backlogged && self.in_flight < MAX_IN_FLIGHT
+    }
+}
+
+#[derive(Debug)]
+struct Flows<T>(Slab<Flow<T>>);
+
+impl<T> Flows<T> {
+    fn get(&self, id: FlowId) -> Option<&Flow<T>> {
+        self.0
+            .get(id.index as usize)
+            .filter(|flow| flow.serial == id.serial)
+    }
+
+    fn get_mut(&mut self, id: FlowId) -> Option<&mut Flow<T>> {
+        self.0
+            .get_mut(id.index as usize)
+            .filter(|flow| flow.serial == id.serial)
+    }
+}
+
+/// One segment in the device and one behind it keep the device busy; more would only queue.
+const MAX_IN_FLIGHT: u8 = 2;
+
+/// What one flow, or all flows to one host, may send at once, as time at their rate.
+const BURST_TIME: Duration = Duration::from_micros(250);
+
+/// The least that a QUIC path carries.
+const DEFAULT_PACKET_SIZE: u32 = 1_200;
