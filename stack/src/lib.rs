@@ -2,7 +2,12 @@
 
 #![deny(unsafe_code)]
 
+mod congestion;
 mod device;
+#[allow(dead_code, unused_imports)]
+mod host;
 mod tls;
 
+pub use congestion::CongestionControl;
+pub use host::{Cidr, CidrError};
 pub use tls::{ClientTls, ServerTls, TlsError};

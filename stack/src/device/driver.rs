@@ -71,7 +71,8 @@ pub(crate) trait TcpDriver {
     /// Sends one segment of at most `budget` bytes: retransmissions first, then a prefix of `data`,
     /// which may be empty. If [`Sent::bytes`] is not zero, `ticket` comes back in one
     /// [`Event::Completed`], unless the connection fails or is released first.
-    fn send_tcp(&mut self, now: Timestamp, stream: TcpId, segment: Segment<'_>) -> io::Result<Sent>;
+    fn send_tcp(&mut self, now: Timestamp, stream: TcpId, segment: Segment<'_>)
+    -> io::Result<Sent>;
 
     /// Takes received bytes, or `None` at the end of the stream.
     fn recv_tcp(&mut self, now: Timestamp, stream: TcpId) -> io::Result<Option<Bytes>>;

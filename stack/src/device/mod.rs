@@ -3,3 +3,8 @@
 #![allow(unsafe_code)]
 
 pub(crate) mod driver;
+#[allow(dead_code)]
+pub(crate) mod frame;
+#[cfg(test)]
+#[allow(dead_code, unused_imports)]
+pub(crate) mod sim;

@@ -1,0 +1,102 @@
+//! Segmentation and checksums in software, for ports that lack them.
+
+use super::checksum::Sum;
+use super::{Frame, MAX_HEAD, Offload, Offloads, Transport};
+
+/// Does the work on `frame` that a port with `offloads` cannot, and hands the results to `emit`.
+pub(super) fn adapt(frame: Frame<'_>, offloads: Offloads, mut emit: impl FnMut(Frame<'_>)) {
+    let Some(offload) = frame.offload else {
+        return emit(frame);
+    };
+    let supported = match (offload.segment_size, offload.transport) {
+        (None, _) => offloads.checksum,
+        (Some(_), Transport::Tcp) => offloads.tcp_segmentation,
+        (Some(_), Transport::Udp) => offloads.udp_segmentation,
+    };
+    if supported {
+        return emit(frame);
+    }
+
+    let size = offload.segment_size.unwrap_or(usize::MAX).max(1);
+    let mut buffer = [0; MAX_HEAD];
+    let head = &mut buffer[..frame.head.len()];
+    let mut rest = frame.payload;
+    loop {
+        let offset = frame.payload.len() - rest.len();
+        let payload = rest.split_to(size);
+        head.copy_from_slice(frame.head);
+        if offload.segment_size.is_some() {
+            describe_piece(head, offload, offset, payload.len(), rest.len());
+        }
+        if !offloads.checksum {
+            let header = &mut head[offload.transport_start..];
+            let sum = payload.parts().fold(Sum::default().with(header), Sum::with);
+            let checksum = match (sum.finish(), offload.transport) {
+                // Zero means "no checksum" in UDP (RFC 768).
+                ([0, 0], Transport::Udp) => [0xff; 2],
+                (checksum, _) => checksum,
+            };
+            put(header, offload.transport.checksum_offset(), checksum);
+        }
+        emit(Frame {
+            head,
+            payload,
+            offload: offloads.checksum.then_some(Offload {
+                segment_size: None,
+                ..offload
+            }),
+        });
+        if rest.len() == 0 {
+            return;
+        }
+    }
+}
+
+/// Turns the headers of a whole into those of the `len` bytes with `before` and `after` around.
+fn describe_piece(head: &mut [u8], offload: Offload, before: usize, len: usize, after: usize) {
+    let is_ipv4 = offload.is_ipv4(head);
+    let (ip, header) = head.split_at_mut(offload.transport_start);
+    let ip = &mut ip[offload.ip_start..];
+    let length = |header_len: usize| ((header_len + len) as u16).to_be_bytes();
+    if is_ipv4 {
+        put(ip, 2, length(ip.len() + header.len()));
+        put(ip, 10, [0; 2]);
+        put(ip, 10, Sum::default().with(ip).finish());
+    } else {
+        put(ip, 4, length(ip.len() - IPV6_HEADER + header.len()));
+    }
+
+    match offload.transport {
+        Transport::Udp => put(header, 4, length(header.len())),
+        Transport::Tcp => {
+            let sequence = u32::from_be_bytes([header[4], header[5], header[6], header[7]]);
+            put(
+                header,
+                4,
+                sequence.wrapping_add(before as u32).to_be_bytes(),
+            );
+            if after > 0 {
+                header[13] &= !(FIN | PSH);
+            }
+            if before > 0 {
+                header[13] &= !CWR;
+            }
+        }
+    }
+
+    // The pseudo-header's length shrinks by what the other pieces hold (RFC 1624).
+    let field = offload.transport.checksum_offset();
+    let sum = Sum::default()
+        .with(&header[field..field + 2])
+        .with(&(!((before + after) as u16)).to_be_bytes());
+    put(header, field, sum.partial());
+}
+
+fn put<const N: usize>(header: &mut [u8], at: usize, value: [u8; N]) {
+    header[at..at + N].copy_from_slice(&value);
+}
+
+const IPV6_HEADER: usize = 40;
+const FIN: u8 = 0x01;
+const PSH: u8 = 0x08;
+const CWR: u8 = 0x80;
