@@ -9,5 +9,6 @@ mod host;
 mod tls;
 
 pub use congestion::CongestionControl;
+pub use device::name::{Device, ParseDeviceError};
 pub use host::{Cidr, CidrError};
 pub use tls::{ClientTls, ServerTls, TlsError};

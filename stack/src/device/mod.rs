@@ -8,3 +8,14 @@ pub(crate) mod frame;
 #[cfg(test)]
 #[allow(dead_code, unused_imports)]
 pub(crate) mod sim;
+
+#[cfg(feature = "dpdk")]
+#[allow(dead_code)]
+mod dpdk;
+#[allow(dead_code, unreachable_pub)]
+mod error;
+pub(crate) mod name;
+#[allow(dead_code)]
+mod packet;
+#[allow(dead_code)]
+mod pcap;

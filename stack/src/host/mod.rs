@@ -28,7 +28,7 @@ use carousel_pacer::Timestamp;
 
 pub use cidr::{Cidr, CidrError};
 pub(crate) use counters::{Counters, Loss};
-pub(crate) use routes::Routes;
+pub(crate) use routes::{Routes, RoutesError};
 
 use crate::congestion::CongestionControl;
 use crate::device::driver::{Driver, Event};

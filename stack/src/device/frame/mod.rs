@@ -5,6 +5,7 @@
 pub(crate) mod checksum;
 mod offload;
 mod payload;
+mod polling;
 mod queue;
 
 use std::fmt;
@@ -13,6 +14,7 @@ use std::io;
 use carousel_pacer::Timestamp;
 
 pub(crate) use payload::Payload;
+pub(crate) use polling::Polling;
 pub(crate) use queue::TransmitQueue;
 
 /// One core's pair of queues on an Ethernet port.

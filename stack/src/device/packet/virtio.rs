@@ -1,0 +1,68 @@
+//! The header by which a packet socket and the kernel tell each other of offloads
+//! (`virtio_net_hdr`, in the machine's byte order).
+
+use crate::device::frame::{Checksum, Frame, Received, Transport};
+
+pub(super) const LEN: usize = 10;
+
+/// The header that asks the kernel to finish `frame`.
+pub(super) fn encode(frame: &Frame<'_>) -> [u8; LEN] {
+    // The kernel copies this much, and lends the rest from the ring page by page.
+    let copied = match frame.len() {
+        len @ ..=COPY_WHOLE => len,
+        _ => frame.head.len(),
+    };
+    let mut header = [0; LEN];
+    let mut fields = [copied, 0, 0, 0];
+    if let Some(offload) = frame.offload {
+        header[0] = NEEDS_CHECKSUM;
+        header[1] = match (offload.segment_size, offload.transport) {
+            (None, _) => 0,
+            (Some(_), Transport::Tcp) if offload.is_ipv4(frame.head) => SEGMENT_TCP4,
+            (Some(_), Transport::Tcp) => SEGMENT_TCP6,
+            (Some(_), Transport::Udp) => SEGMENT_UDP,
+        };
+        fields[1] = offload.segment_size.unwrap_or(0);
+        fields[2] = offload.transport_start;
+        fields[3] = offload.transport.checksum_offset();
+    }
+    let fields = fields.map(|field| (field as u16).to_ne_bytes());
+    header[2..].copy_from_slice(fields.as_flattened());
+    header
+}
+
+/// The frame that follows its header in `bytes`.
+pub(super) fn decode(bytes: &[u8]) -> Option<Received<'_>> {
+    let (header, frame) = bytes.split_first_chunk::<LEN>()?;
+    let segment_size = usize::from(u16::from_ne_bytes([header[4], header[5]]));
+    Some(Received {
+        checksum: if header[0] & NEEDS_CHECKSUM != 0 {
+            Checksum::Partial
+        } else if header[0] & DATA_VALID != 0 {
+            Checksum::Valid
+        } else {
+            Checksum::Unverified
+        },
+        segment_size: (header[1] != 0 && segment_size > 0).then_some(segment_size),
+        ..Received::plain(frame)
+    })
+}
+
+/// Whether the header can ask for UDP segmentation, as it can from Linux 6.2. No call tells, and
+/// an older kernel would skip such frames without a word.
+pub(super) fn kernel_segments_udp() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let numbers = release.split(|c: char| !c.is_ascii_digit()).take(2);
+    numbers
+        .map(|number| number.parse().unwrap_or(0u32))
+        .ge([6, 2])
+}
+
+/// Up to here a frame fits one page of the kernel's, and copying is cheaper than lending.
+const COPY_WHOLE: usize = 3584;
+
+const NEEDS_CHECKSUM: u8 = 1;
+const DATA_VALID: u8 = 2;
+const SEGMENT_TCP4: u8 = 1;
+const SEGMENT_TCP6: u8 = 4;
+const SEGMENT_UDP: u8 = 5;
