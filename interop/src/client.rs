@@ -1,0 +1,118 @@
+//! Other people's HTTP clients: curl, and ngtcp2's gtlsclient for HTTP/3.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use tempfile::TempDir;
+
+use crate::{Host, Server, run};
+
+/// A way to fetch a file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// HTTP/1.1 without TLS.
+    Plain,
+    /// HTTP/1.1 over TLS.
+    Http1,
+    /// HTTP/2 over TLS.
+    Http2,
+    /// HTTP/3.
+    Http3,
+}
+
+impl Protocol {
+    /// Every one.
+    pub const ALL: [Self; 4] = [Self::Plain, Self::Http1, Self::Http2, Self::Http3];
+}
+
+/// Fetches from one server over one protocol.
+pub struct Client<'a> {
+    host: &'a Host,
+    server: &'a Server,
+    protocol: Protocol,
+    flags: Vec<String>,
+}
+
+impl<'a> Client<'a> {
+    /// A client on `host`.
+    pub fn new(host: &'a Host, server: &'a Server, protocol: Protocol) -> Self {
+        Self {
+            host,
+            server,
+            protocol,
+            flags: Vec::new(),
+        }
+    }
+
+    /// Passes a further flag to curl or gtlsclient.
+    #[must_use]
+    pub fn flag(mut self, flag: impl Into<String>) -> Self {
+        self.flags.push(flag.into());
+        self
+    }
+
+    /// The URL of the file `name`.
+    pub fn url(&self, name: &str) -> String {
+        match self.protocol {
+            Protocol::Plain => format!("http://{}/{name}", self.server.plain()),
+            _ => format!("https://{}/{name}", self.server.secure()),
+        }
+    }
+
+    /// Downloads the file `name`, on a new connection.
+    pub fn fetch(&self, name: &str) -> Vec<u8> {
+        let folder = TempDir::new().unwrap();
+        let output = run(&mut self.command(name, Some(folder.path())));
+        // curl would quietly fall back to another version.
+        match self.protocol {
+            Protocol::Plain | Protocol::Http1 => assert_eq!(output, "HTTP/1.1"),
+            Protocol::Http2 => assert_eq!(output, "HTTP/2"),
+            Protocol::Http3 => {}
+        }
+        fs::read(folder.path().join(name)).expect("the client saved no file")
+    }
+
+    /// A command that saves the file `name` in `folder`, or discards it.
+    ///
+    /// gtlsclient exits 0 after most failures, so judge it by the file.
+    pub fn command(&self, name: &str, folder: Option<&Path>) -> Command {
+        let mut command = match self.protocol {
+            Protocol::Http3 => self.gtlsclient(folder),
+            _ => self.curl(&folder.map_or("/dev/null".into(), |folder| folder.join(name))),
+        };
+        command.args(&self.flags).arg(self.url(name));
+        command
+    }
+
+    fn curl(&self, output: &Path) -> Command {
+        let version = match self.protocol {
+            Protocol::Http2 => "--http2",
+            _ => "--http1.1",
+        };
+        let mut curl = self.host.command("curl");
+        curl.args([
+            "--disable",
+            "--silent",
+            "--show-error",
+            "--fail",
+            "--globoff",
+        ])
+        .args([version, "--write-out", "HTTP/%{http_version}", "--cacert"])
+        .arg(&self.server.cert)
+        .arg("--output")
+        .arg(output);
+        curl
+    }
+
+    fn gtlsclient(&self, folder: Option<&Path>) -> Command {
+        let server = self.server.secure();
+        let mut client = self.host.command("gtlsclient");
+        client.args(["--quiet", "--exit-on-all-streams-close"]);
+        if let Some(folder) = folder {
+            client.arg("--download").arg(folder);
+        }
+        client.args([server.ip().to_string(), server.port().to_string()]);
+        client
+    }
+}
