@@ -2,6 +2,7 @@
 
 #![deny(unsafe_code)]
 
+#[allow(dead_code)]
 mod congestion;
 mod device;
 #[allow(dead_code, unused_imports)]
