@@ -99,7 +99,7 @@ impl Host {
             source: Box::new(move |peer| routes.source(peer)),
         });
         Self {
-            ports: PortChooser::new(&shared.seed, core),
+            ports: PortChooser::new(&shared.seed),
             output: Output::new(shared.clone(), device),
             input: Input {
                 control: Control::new(shared.clone(), port.mac),

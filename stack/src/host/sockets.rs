@@ -11,6 +11,7 @@ use siphasher::sip::SipHasher13;
 use super::Host;
 use super::counters::Loss;
 use super::output::Packets;
+use super::tcp::Ports;
 use super::udp::Socket;
 use super::wire::{PortPair, Udp, ip};
 use crate::device::driver::{
@@ -63,12 +64,17 @@ impl UdpDriver for Host {
     fn connect_udp(&mut self, peer: SocketAddr) -> io::Result<(UdpId, SocketAddr)> {
         let (peer, cores) = (plain(peer), &self.input.cores);
         let ip = self.input.shared.routes.source(peer.ip())?;
-        let is_served = |port| cores.is_served(Transport::Udp, port);
-        let udp = &mut self.input.udp;
-        let port = udp.free_port(&cores.ports(), self.ports.random(), is_served);
-        let local = SocketAddr::new(ip, port.ok_or_else(no_free_port)?);
-        let peer = Some(peer);
-        Ok((udp.open(Socket { local, peer })?, local))
+        let socket = self
+            .ports
+            .client_ports(cores.ports())
+            .filter(|&port| !cores.is_served(Transport::Udp, port))
+            .map(|port| Socket {
+                local: SocketAddr::new(ip, port),
+                peer: Some(peer),
+            })
+            .find(|&socket| self.input.udp.is_free(socket))
+            .ok_or_else(no_free_port)?;
+        Ok((self.input.udp.open(socket)?, socket.local))
     }
 
     fn send_udp(&mut self, now: Timestamp, header: &Outgoing, payload: &mut Vec<u8>) {
@@ -157,18 +163,16 @@ impl TcpDriver for Host {
 /// Chooses ports that a peer cannot guess.
 pub(super) struct PortChooser {
     hasher: SipHasher13,
-    core: usize,
     drawn: u64,
     /// The same on all cores, which so agree on a server's port without a word.
     next_server_port: usize,
 }
 
 impl PortChooser {
-    pub(super) fn new(seed: &[u8; 16], core: usize) -> Self {
+    pub(super) fn new(seed: &[u8; 16]) -> Self {
         let hasher = SipHasher13::new_with_key(seed);
         Self {
             hasher,
-            core,
             drawn: 0,
             next_server_port: hasher.hash(b"server ports") as usize % SERVER_PORTS.len(),
         }
@@ -181,10 +185,15 @@ impl PortChooser {
         })
     }
 
-    fn random(&mut self) -> usize {
+    /// All of `ports`, from a random one on (RFC 6056, 3.3.1).
+    fn client_ports(&mut self, ports: Ports) -> impl Iterator<Item = u16> + use<> {
         self.drawn += 1;
-        let draw = [self.core as u64, self.drawn].map(u64::to_le_bytes);
-        self.hasher.hash(draw.as_flattened()) as usize
+        let draw = [ports.core as u64, self.drawn].map(u64::to_le_bytes);
+        let random = self.hasher.hash(draw.as_flattened()) as usize;
+        let (first, last) = (*ports.range.start(), *ports.range.end());
+        let start = first + (random % ports.range.len()) as u16;
+        let all = (start..=last).chain(first..start);
+        all.filter(move |&port| usize::from(port) % ports.cores == ports.core)
     }
 }
 

@@ -6,7 +6,6 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use rustc_hash::FxHashMap;
 use slab::Slab;
 
-use super::tcp::Ports;
 use crate::device::driver::UdpId;
 
 #[derive(Default)]
@@ -24,31 +23,26 @@ pub(super) struct Socket {
 
 impl UdpPorts {
     pub(super) fn open(&mut self, socket: Socket) -> io::Result<UdpId> {
-        let ip = socket.local.ip();
-        let on_port = self.by_port.entry(socket.local.port()).or_default();
-        let mut taken = on_port.iter().map(|id| self.sockets[id.0].local.ip());
-        if taken.any(|other| covers(other, ip) || covers(ip, other)) {
+        if !self.is_free(socket) {
             return Err(io::ErrorKind::AddrInUse.into());
         }
         let id = UdpId(self.sockets.insert(socket));
-        on_port.push(id);
+        self.by_port
+            .entry(socket.local.port())
+            .or_default()
+            .push(id);
         Ok(id)
     }
 
-    /// A port of `ports` that is neither open nor `reserved`, searching on from a `random` one
-    /// (RFC 6056, 3.3.1).
-    pub(super) fn free_port(
-        &self,
-        ports: &Ports,
-        random: usize,
-        reserved: impl Fn(u16) -> bool,
-    ) -> Option<u16> {
-        let (first, last) = (*ports.range.start(), *ports.range.end());
-        let start = first + (random % ports.range.len()) as u16;
-        (start..=last).chain(first..start).find(|&port| {
-            usize::from(port) % ports.cores == ports.core
-                && !self.by_port.contains_key(&port)
-                && !reserved(port)
+    /// Whether `socket` would take no datagram of another's. Clients of different peers can share
+    /// a port.
+    pub(super) fn is_free(&self, socket: Socket) -> bool {
+        let mut on_port = self.by_port.get(&socket.local.port()).into_iter().flatten();
+        on_port.all(|id| {
+            let other = self.sockets[id.0];
+            let (ours, theirs) = (socket.local.ip(), other.local.ip());
+            !(covers(ours, theirs) || covers(theirs, ours))
+                || socket.peer.zip(other.peer).is_some_and(|(a, b)| a != b)
         })
     }
 

@@ -7,6 +7,7 @@ use carousel_pacer::{Rate, Timestamp};
 use quinn_proto::EcnCodepoint;
 
 use crate::device::driver::{Event, Ticket};
+use crate::device::sim::HostSetup;
 use crate::device::sim::bed::{A, B, Bed, C, MILLISECOND, PORT, SECOND};
 use crate::host::Loss;
 
@@ -145,4 +146,15 @@ fn binding_needs_an_address_of_ours_and_a_free_port() {
     );
     bed.cores[0].close_udp(socket);
     bed.cores[0].bind_udp(([0; 4], PORT).into()).unwrap();
+}
+
+#[test]
+fn clients_run_out_of_ports_for_each_peer_apart() {
+    // With this many cores, each has 256 ports.
+    let mut bed = Bed::new(&[HostSetup::new(&A, 128)]);
+    let core = &mut bed.cores[5];
+    for peer in [B[0], C[0]] {
+        let opened = std::iter::from_fn(|| core.connect_udp((peer, PORT).into()).ok());
+        assert_eq!(opened.count(), 256);
+    }
 }
