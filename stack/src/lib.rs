@@ -1,15 +1,36 @@
 //! A QUIC, TCP and HTTP stack with pacing built in.
+//!
+//! A [`Stack`] runs one thread for each [`Core`]. A core listens, connects and runs the
+//! application's tasks, and every byte that its connections send leaves through one timing wheel.
 
 #![deny(unsafe_code)]
 
 #[allow(dead_code)]
 mod congestion;
+#[allow(dead_code)]
 mod device;
+mod error;
 #[allow(dead_code, unused_imports)]
 mod host;
+mod queue;
+#[allow(dead_code, unused_imports)]
+mod runtime;
+#[cfg(test)]
+mod simulation;
+mod stack;
+mod stats;
+#[allow(dead_code)]
+pub mod tcp;
+#[allow(dead_code)]
 mod tls;
 
+pub use bytes::Bytes;
+pub use carousel_pacer::{ParseRateError, Policy, Rate};
 pub use congestion::CongestionControl;
 pub use device::name::{Device, ParseDeviceError};
+pub use error::{BoxError, Error};
 pub use host::{Cidr, CidrError};
+pub use runtime::{Core, Elapsed, Task};
+pub use stack::{Builder, Stack};
+pub use stats::Stats;
 pub use tls::{ClientTls, ServerTls, TlsError};

@@ -71,6 +71,12 @@ impl Usage {
             packets: packets.try_into().unwrap_or(u32::MAX),
         }
     }
+
+    /// The transport payload.
+    #[inline]
+    pub fn bytes(self) -> usize {
+        self.bytes as usize
+    }
 }
 
 /// A flow's counters.

@@ -19,3 +19,4 @@ pub(crate) mod name;
 mod packet;
 #[allow(dead_code)]
 mod pcap;
+pub(crate) mod socket;

@@ -19,6 +19,10 @@ pub use error::TlsError;
 pub use server::ServerTls;
 
 /// Named outright, so that an application which links a second provider changes nothing here.
+///
+/// rustls deprecates ring because it has no post-quantum key exchange, which the README lists as
+/// missing.
+#[allow(deprecated)]
 fn provider() -> Arc<CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }

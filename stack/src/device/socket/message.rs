@@ -44,7 +44,9 @@ impl Batch {
 
     pub(super) fn new() -> Self {
         // SAFETY: both types hold only integers and raw pointers, for which zero is valid.
-        let (headers, slots) = (0..Self::SEND).map(|_| unsafe { mem::zeroed::<(libc::mmsghdr, Slot)>() }).unzip();
+        let (headers, slots) = (0..Self::SEND)
+            .map(|_| unsafe { mem::zeroed::<(libc::mmsghdr, Slot)>() })
+            .unzip();
         Self {
             headers,
             slots,
@@ -71,7 +73,8 @@ impl Batch {
         }
         // SAFETY: the first `count` headers point into `self.slots` and at payloads that are
         // borrowed for 'a. The kernel only reads the payloads.
-        let sent = unsafe { libc::sendmmsg(socket.as_raw_fd(), self.headers.as_mut_ptr(), count, 0) };
+        let sent =
+            unsafe { libc::sendmmsg(socket.as_raw_fd(), self.headers.as_mut_ptr(), count, 0) };
         usize::try_from(sent).map_err(|_| io::Error::last_os_error())
     }
 
@@ -92,7 +95,13 @@ impl Batch {
         let headers = self.headers.as_mut_ptr();
         // SAFETY: the first `RECEIVE` headers point at disjoint parts of `self`, with their sizes.
         let count = unsafe {
-            libc::recvmmsg(socket.as_raw_fd(), headers, Self::RECEIVE as _, 0, ptr::null_mut())
+            libc::recvmmsg(
+                socket.as_raw_fd(),
+                headers,
+                Self::RECEIVE as _,
+                0,
+                ptr::null_mut(),
+            )
         };
         let count = usize::try_from(count).map_err(|_| io::Error::last_os_error())?;
 
@@ -139,14 +148,24 @@ impl Slot {
     fn write_control(&mut self, outgoing: &Outgoing, length: usize) -> usize {
         let mut used = 0;
         if length > outgoing.stride {
-            self.push(&mut used, libc::SOL_UDP, libc::UDP_SEGMENT, outgoing.stride as u16);
+            self.push(
+                &mut used,
+                libc::SOL_UDP,
+                libc::UDP_SEGMENT,
+                outgoing.stride as u16,
+            );
         }
         match (outgoing.ecn, outgoing.peer) {
             (Some(ecn), SocketAddr::V4(_)) => {
                 self.push(&mut used, libc::IPPROTO_IP, libc::IP_TOS, ecn as c_int);
             }
             (Some(ecn), SocketAddr::V6(_)) => {
-                self.push(&mut used, libc::IPPROTO_IPV6, libc::IPV6_TCLASS, ecn as c_int);
+                self.push(
+                    &mut used,
+                    libc::IPPROTO_IPV6,
+                    libc::IPV6_TCLASS,
+                    ecn as c_int,
+                );
             }
             (None, _) => {}
         }
@@ -161,7 +180,9 @@ impl Slot {
             }
             Some(IpAddr::V6(local)) => {
                 let info = libc::in6_pktinfo {
-                    ipi6_addr: libc::in6_addr { s6_addr: local.octets() },
+                    ipi6_addr: libc::in6_addr {
+                        s6_addr: local.octets(),
+                    },
                     // A link-local source means nothing without its link.
                     ipi6_ifindex: match outgoing.peer {
                         SocketAddr::V6(peer) => peer.scope_id(),
@@ -183,7 +204,11 @@ impl Slot {
         // SAFETY: the assertion keeps the message inside `control`, and `used` is a sum of
         // `CMSG_SPACE`s, which keeps the header aligned.
         unsafe {
-            let header = self.control.as_mut_ptr().byte_add(*used).cast::<libc::cmsghdr>();
+            let header = self
+                .control
+                .as_mut_ptr()
+                .byte_add(*used)
+                .cast::<libc::cmsghdr>();
             (*header).cmsg_len = length as _;
             (*header).cmsg_level = level;
             (*header).cmsg_type = kind;
@@ -248,7 +273,9 @@ impl Address {
                     sin6_family: libc::AF_INET6 as _,
                     sin6_port: address.port().to_be(),
                     sin6_flowinfo: 0,
-                    sin6_addr: libc::in6_addr { s6_addr: address.ip().octets() },
+                    sin6_addr: libc::in6_addr {
+                        s6_addr: address.ip().octets(),
+                    },
                     sin6_scope_id: address.scope_id(),
                 };
                 size_of::<libc::sockaddr_in6>()

@@ -123,5 +123,7 @@ fn canonical(address: SocketAddr) -> SocketAddr {
 
 fn local_address(socket: &socket2::Socket) -> io::Result<SocketAddr> {
     let address = socket.local_addr()?.as_socket();
-    address.map(canonical).ok_or(io::ErrorKind::InvalidData.into())
+    address
+        .map(canonical)
+        .ok_or(io::ErrorKind::InvalidData.into())
 }

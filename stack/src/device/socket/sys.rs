@@ -16,9 +16,19 @@ pub(super) fn set_option(
     let length = size_of::<c_int>() as libc::socklen_t;
     // SAFETY: the pointer and length describe `value`, which outlives the call.
     let result = unsafe {
-        libc::setsockopt(socket.as_raw_fd(), level, name, (&raw const value).cast(), length)
+        libc::setsockopt(
+            socket.as_raw_fd(),
+            level,
+            name,
+            (&raw const value).cast(),
+            length,
+        )
     };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    if result == 0 {
+        Ok(())
+    } else {
+        Err(io::Error::last_os_error())
+    }
 }
 
 /// Reads `TCP_INFO`. Fields that an older kernel lacks stay zero.
@@ -36,5 +46,9 @@ pub(super) fn tcp_info(socket: &impl AsRawFd) -> io::Result<libc::tcp_info> {
             &mut length,
         )
     };
-    if result == 0 { Ok(info) } else { Err(io::Error::last_os_error()) }
+    if result == 0 {
+        Ok(info)
+    } else {
+        Err(io::Error::last_os_error())
+    }
 }

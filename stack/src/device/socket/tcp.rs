@@ -28,7 +28,11 @@ impl TcpDriver for Sockets {
         let address = local_address(&socket)?;
         let mut listener = TcpListener::from_std(socket.into());
         let key = self.tcp.listeners.vacant_key();
-        self.registry.register(&mut listener, Source::Listener(key).into(), Interest::READABLE)?;
+        self.registry.register(
+            &mut listener,
+            Source::Listener(key).into(),
+            Interest::READABLE,
+        )?;
         Ok((ListenerId(self.tcp.listeners.insert(listener)), address))
     }
 
@@ -62,7 +66,8 @@ impl TcpDriver for Sockets {
     }
 
     fn connect_tcp(&mut self, _now: Timestamp, peer: SocketAddr) -> io::Result<Opened> {
-        self.tcp.add(TcpStream::connect(peer)?, peer, true, &self.registry)
+        self.tcp
+            .add(TcpStream::connect(peer)?, peer, true, &self.registry)
     }
 
     fn sending(&self, TcpId(key): TcpId) -> Sending {
@@ -95,7 +100,8 @@ impl TcpDriver for Sockets {
             self.events.push(Event::Completed(segment.ticket));
         } else {
             // Registering again makes the kernel report the moment its unsent bytes are gone.
-            self.registry.reregister(socket, Source::Stream(id.0).into(), INTEREST)?;
+            self.registry
+                .reregister(socket, Source::Stream(id.0).into(), INTEREST)?;
             stream.writable = false;
             stream.unsent = Some(segment.ticket);
         }
@@ -114,7 +120,9 @@ impl TcpDriver for Sockets {
             return Err(io::ErrorKind::WouldBlock.into());
         }
         let buffer = &mut self.tcp.received;
-        let length = socket.read(buffer).inspect_err(|_| stream.readable = false)?;
+        let length = socket
+            .read(buffer)
+            .inspect_err(|_| stream.readable = false)?;
         // A short read emptied the socket, unless the end of the stream is still to be read.
         stream.readable = length == buffer.len() || stream.ended || length == 0;
         Ok((length > 0).then(|| Bytes::copy_from_slice(&buffer[..length])))
@@ -215,7 +223,11 @@ impl Tcp {
             retransmitted: 0,
         });
         let stream = TcpId(key);
-        Ok(Opened { stream, local, peer })
+        Ok(Opened {
+            stream,
+            local,
+            peer,
+        })
     }
 
     pub(super) fn on_listener_ready(&self, key: usize, events: &mut Vec<Event>) {

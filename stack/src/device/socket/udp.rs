@@ -100,7 +100,11 @@ impl Udp {
         let entry = self.ports.vacant_entry();
         let key = entry.key();
         let token = Source::Udp(key).into();
-        registry.register(&mut SourceFd(&socket.as_raw_fd()), token, Interest::READABLE)?;
+        registry.register(
+            &mut SourceFd(&socket.as_raw_fd()),
+            token,
+            Interest::READABLE,
+        )?;
         entry.insert(Port {
             socket,
             queue: VecDeque::new(),
@@ -209,7 +213,8 @@ impl Port {
         let offloaded = self.segmentation == Segmentation::Offloaded;
         let pieces = self.queue.iter().flat_map(|message| {
             let rest = &message.payload[message.offset..];
-            rest.chunks(message.piece(offloaded)).map(|piece| (&message.header, piece))
+            rest.chunks(message.piece(offloaded))
+                .map(|piece| (&message.header, piece))
         });
         let error = match batch.send(&self.socket, pieces) {
             Ok(sent) => {
@@ -297,14 +302,24 @@ fn configure(socket: &Socket) -> io::Result<Segmentation> {
     if socket.domain()? == Domain::IPV6 {
         set_option(socket, IPPROTO_IPV6, libc::IPV6_RECVPKTINFO, 1)?;
         let _ = set_option(socket, IPPROTO_IPV6, libc::IPV6_RECVTCLASS, 1);
-        let _ = set_option(socket, IPPROTO_IPV6, libc::IPV6_MTU_DISCOVER, libc::IPV6_PMTUDISC_PROBE);
+        let _ = set_option(
+            socket,
+            IPPROTO_IPV6,
+            libc::IPV6_MTU_DISCOVER,
+            libc::IPV6_PMTUDISC_PROBE,
+        );
         let _ = set_option(socket, IPPROTO_IPV6, libc::IPV6_DONTFRAG, 1);
     } else {
         set_option(socket, IPPROTO_IP, libc::IP_PKTINFO, 1)?;
     }
     // These also cover the IPv4 peers of a dual-stack socket. RFC 9000, 14: never fragment.
     let _ = set_option(socket, IPPROTO_IP, libc::IP_RECVTOS, 1);
-    let _ = set_option(socket, IPPROTO_IP, libc::IP_MTU_DISCOVER, libc::IP_PMTUDISC_PROBE);
+    let _ = set_option(
+        socket,
+        IPPROTO_IP,
+        libc::IP_MTU_DISCOVER,
+        libc::IP_PMTUDISC_PROBE,
+    );
     let _ = set_option(socket, SOL_UDP, libc::UDP_GRO, 1);
     let _ = socket.set_recv_buffer_size(RECEIVE_BUFFER);
     let _ = socket.set_send_buffer_size(SEND_BUFFER);
@@ -386,11 +401,21 @@ mod tests {
         let (id, _) = sockets.connect_udp(address).unwrap();
         // The kernel refuses to segment for a socket without checksums.
         const SO_NO_CHECK: libc::c_int = 11;
-        set_option(&sockets.udp.ports[id.0].socket, libc::SOL_SOCKET, SO_NO_CHECK, 1).unwrap();
+        set_option(
+            &sockets.udp.ports[id.0].socket,
+            libc::SOL_SOCKET,
+            SO_NO_CHECK,
+            1,
+        )
+        .unwrap();
 
         // 90 datagrams, so that one message straddles two system calls.
         for n in 0..30 {
-            sockets.send_udp(Timestamp::ZERO, &header(id, address, n), &mut vec![n as u8; 2500]);
+            sockets.send_udp(
+                Timestamp::ZERO,
+                &header(id, address, n),
+                &mut vec![n as u8; 2500],
+            );
         }
         assert_eq!(completions(&mut sockets), (0..30).collect::<Vec<_>>());
         assert_eq!(sockets.udp.ports[id.0].segmentation, Segmentation::Ours);
@@ -408,22 +433,37 @@ mod tests {
         let (_poll, mut sockets) = device();
         let (id, address) = sockets.bind_udp("127.0.0.1:0".parse().unwrap()).unwrap();
         let port_zero = "127.0.0.1:0".parse().unwrap();
-        sockets.send_udp(Timestamp::ZERO, &header(id, port_zero, 1), &mut vec![0; 2500]);
+        sockets.send_udp(
+            Timestamp::ZERO,
+            &header(id, port_zero, 1),
+            &mut vec![0; 2500],
+        );
         sockets.send_udp(Timestamp::ZERO, &header(id, address, 2), &mut vec![0; 2500]);
         assert_eq!(completions(&mut sockets), [1, 2]);
-        assert_eq!(sockets.udp.ports[id.0].segmentation, Segmentation::Offloaded);
+        assert_eq!(
+            sockets.udp.ports[id.0].segmentation,
+            Segmentation::Offloaded
+        );
     }
 
     #[test]
     fn a_wildcard_port_answers_from_the_address_it_was_reached_on() {
-        for (bind, reach) in [("0.0.0.0:0", "127.0.0.9"), ("[::]:0", "127.0.0.9"), ("[::]:0", "::1")] {
+        for (bind, reach) in [
+            ("0.0.0.0:0", "127.0.0.9"),
+            ("[::]:0", "127.0.0.9"),
+            ("[::]:0", "::1"),
+        ] {
             let (mut poll, mut sockets) = device();
             let reach: IpAddr = reach.parse().unwrap();
             let (server, bound) = sockets.bind_udp(bind.parse().unwrap()).unwrap();
             let target = SocketAddr::new(reach, bound.port());
             let (client, client_address) = sockets.connect_udp(target).unwrap();
 
-            sockets.send_udp(Timestamp::ZERO, &header(client, target, 0), &mut vec![7; 2500]);
+            sockets.send_udp(
+                Timestamp::ZERO,
+                &header(client, target, 0),
+                &mut vec![7; 2500],
+            );
             completions(&mut sockets);
             let request = receive(&mut poll, &mut sockets);
             assert_eq!((request.peer, request.local), (client_address, Some(reach)));

@@ -1,0 +1,282 @@
+//! The packet path of one core: device, connections and shaper.
+
+use std::cell::RefCell;
+use std::mem;
+use std::rc::Rc;
+use std::time::Instant;
+
+use bytes::Bytes;
+use carousel_pacer::{FlowId, FlowKey, Rate, Shaper, Timestamp};
+use slab::Slab;
+
+use super::clock::Clock;
+use super::link::{Agenda, Connection, Demand, Key, Link};
+use super::timers::Timers;
+use crate::device::driver::{Driver, Event};
+use crate::stats::Stats;
+use crate::tcp;
+
+/// Everything on a core but its tasks. It is handed the time, and never blocks.
+pub(crate) struct Engine {
+    /// The time of the current step.
+    pub(crate) now: Timestamp,
+    pub(crate) clock: Clock,
+    pub(crate) driver: Box<dyn Driver>,
+    pub(crate) shaper: Shaper<Key>,
+    pub(crate) tcp: tcp::Routes,
+    /// The application has ended, so connections skip waits that only serve their peers.
+    pub(crate) exiting: bool,
+    /// Room for the pieces of a segment. Empty between departures.
+    pub(crate) pieces: Vec<Bytes>,
+    connections: Slab<Entry>,
+    generation: u32,
+    agenda: Rc<Agenda>,
+    timers: Timers<Key>,
+    events: Vec<Event>,
+}
+
+struct Entry {
+    connection: Rc<RefCell<dyn Connection>>,
+    generation: u32,
+    flow: FlowId,
+}
+
+impl Engine {
+    pub(super) fn new(clock: Clock, driver: Box<dyn Driver>, shaper: Shaper<Key>) -> Self {
+        Self {
+            now: clock.now(),
+            clock,
+            driver,
+            shaper,
+            tcp: tcp::Routes::default(),
+            exiting: false,
+            pieces: Vec::new(),
+            connections: Slab::new(),
+            generation: 0,
+            agenda: Rc::default(),
+            timers: Timers::new(),
+            events: Vec::new(),
+        }
+    }
+
+    /// [`now`](Self::now), as quinn wants it.
+    pub(crate) fn instant(&self) -> Instant {
+        self.clock.instant(self.now)
+    }
+
+    /// Gives a new connection its place, and has it serviced.
+    pub(crate) fn add<C: Connection + 'static>(
+        &mut self,
+        flow: FlowKey,
+        make: impl FnOnce(Link) -> C,
+    ) -> Rc<RefCell<C>> {
+        self.generation = self.generation.wrapping_add(1);
+        let key = Key {
+            index: self.connections.vacant_key() as u32,
+            generation: self.generation,
+        };
+        let flow = self.shaper.add_flow(self.now, key, flow);
+        let mut link = Link {
+            key,
+            flow: Some(flow),
+            timer: self.timers.add(key),
+            agenda: self.agenda.clone(),
+            on_agenda: false,
+            told: Demand {
+                backlogged: false,
+                rate: None,
+                packet_size: 0,
+                deadline: None,
+            },
+            burst: 0,
+            departed: 0,
+            completed: 0,
+            last_stats: Stats::default(),
+        };
+        link.touch();
+        let connection = Rc::new(RefCell::new(make(link)));
+        self.connections.insert(Entry {
+            connection: connection.clone(),
+            generation: key.generation,
+            flow,
+        });
+        connection
+    }
+
+    /// Caps a connection's rate, if it still exists.
+    pub(crate) fn set_pace(&mut self, key: Key, pace: Option<Rate>) {
+        if let Some(flow) = self.entry(key).map(|entry| entry.flow) {
+            self.shaper.set_pace(self.now, flow, pace);
+        }
+    }
+
+    /// Takes in a batch from the device, and the timers that are due.
+    pub(super) fn receive(&mut self) {
+        self.now = self.clock.now();
+        self.driver.poll(self.now, &mut self.events);
+        self.dispatch();
+        while let Some(&mut key) = self.timers.pop(self.now) {
+            if let Some(entry) = self.entry(key) {
+                entry.connection.borrow_mut().link().touch();
+            }
+        }
+    }
+
+    /// Services the connections that asked, and then sends a batch of what is due.
+    pub(super) fn transmit(&mut self) {
+        self.now = self.clock.now();
+        if self.settle() {
+            self.now = self.clock.now();
+        }
+        self.shaper.begin_batch();
+        for _ in 0..BATCH {
+            if !self.driver.has_room() {
+                break;
+            }
+            let Some(departure) = self.shaper.next(self.now) else {
+                break;
+            };
+            let connection = self.connections[departure.tag.index as usize]
+                .connection
+                .clone();
+            let mut connection = connection.borrow_mut();
+            connection.link().burst = departure.budget;
+            let (usage, demand) = connection.depart(self, departure.budget);
+            self.shaper
+                .sealed(self.now, departure.flow, usage, demand.backlogged);
+            let link = connection.link();
+            link.departed += u64::from(usage.bytes() > 0);
+            link.told.backlogged = demand.backlogged;
+            self.grant(link, departure.flow, demand);
+        }
+        self.driver.flush(self.now, &mut self.events);
+        self.dispatch();
+    }
+
+    /// When the engine has work again, if the device reports nothing before.
+    pub(super) fn deadline(&self) -> Option<Timestamp> {
+        if !self.agenda.borrow().is_empty() {
+            return Some(Timestamp::ZERO);
+        }
+        let departure = self
+            .shaper
+            .next_departure()
+            .filter(|_| self.driver.has_room());
+        [departure, self.timers.next(), self.driver.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub(super) fn has_connections(&self) -> bool {
+        !self.connections.is_empty()
+    }
+
+    pub(super) fn begin_exit(&mut self) {
+        self.exiting = true;
+        for (_, entry) in &self.connections {
+            entry.connection.borrow_mut().link().touch();
+        }
+    }
+
+    /// Ends every connection that is left.
+    pub(super) fn abort(&mut self) {
+        let all: Vec<_> = self
+            .connections
+            .iter()
+            .map(|(_, e)| e.connection.clone())
+            .collect();
+        for connection in all {
+            let mut connection = connection.borrow_mut();
+            connection.abort(self);
+            self.forget(connection.link());
+        }
+        self.driver.flush(self.now, &mut self.events);
+    }
+
+    /// Services a batch from the agenda, and says whether there was any.
+    fn settle(&mut self) -> bool {
+        let waiting = self.agenda.borrow().len().min(SERVICE_BATCH);
+        for _ in 0..waiting {
+            let key = self.agenda.borrow_mut().pop_front();
+            let Some(entry) = key.and_then(|key| self.entry(key)) else {
+                continue;
+            };
+            let (connection, flow) = (entry.connection.clone(), entry.flow);
+            let mut connection = connection.borrow_mut();
+            let demand = connection.service(self);
+            let link = connection.link();
+            link.on_agenda = false;
+            match demand {
+                Some(demand) => self.grant(link, flow, demand),
+                None => self.forget(link),
+            }
+        }
+        waiting > 0
+    }
+
+    /// Passes on what has changed in a connection's demand.
+    fn grant(&mut self, link: &mut Link, flow: FlowId, demand: Demand) {
+        let told = mem::replace(&mut link.told, demand);
+        if demand.packet_size != told.packet_size {
+            self.shaper.set_packet_size(flow, demand.packet_size);
+        }
+        if demand.rate != told.rate {
+            self.shaper.set_congestion_rate(self.now, flow, demand.rate);
+        }
+        if demand.backlogged != told.backlogged {
+            self.shaper
+                .set_backlogged(self.now, flow, demand.backlogged);
+        }
+        self.timers.set(link.timer, demand.deadline);
+    }
+
+    fn forget(&mut self, link: &mut Link) {
+        link.last_stats = link.stats(self);
+        if let Some(flow) = link.flow.take() {
+            self.shaper.remove_flow(self.now, flow);
+            self.timers.remove(link.timer);
+            self.connections.remove(link.key.index as usize);
+        }
+    }
+
+    fn dispatch(&mut self) {
+        let mut events = mem::take(&mut self.events);
+        for event in events.drain(..) {
+            match event {
+                Event::Datagrams(_) | Event::Unreachable(..) => {}
+                Event::Completed(ticket) => self.complete(Key::completed_by(ticket)),
+                Event::Acceptable(listener) => self.tcp.on_acceptable(listener),
+                Event::Readable(stream) => self.tcp.on_readable(stream),
+                Event::Writable(stream) => self.tcp.on_writable(stream),
+                Event::Failed(stream, error) => self.tcp.on_failed(stream, &error),
+                Event::Released(stream) => self.tcp.on_released(stream),
+            }
+        }
+        self.events = events;
+    }
+
+    fn complete(&mut self, key: Option<Key>) {
+        let Some(entry) = key.and_then(|key| self.entry(key)) else {
+            return;
+        };
+        let flow = entry.flow;
+        {
+            let mut connection = entry.connection.borrow_mut();
+            connection.link().completed += 1;
+            connection.on_completed();
+        }
+        self.shaper.complete(self.now, flow);
+    }
+
+    fn entry(&self, key: Key) -> Option<&Entry> {
+        let entry = self.connections.get(key.index as usize);
+        entry.filter(|entry| entry.generation == key.generation)
+    }
+}
+
+/// Departures in one flush: what one `sendmmsg` takes, and little enough that input is not starved.
+const BATCH: usize = 64;
+
+/// Connections serviced between two batches of departures.
+const SERVICE_BATCH: usize = 512;

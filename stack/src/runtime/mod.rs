@@ -1,0 +1,129 @@
+//! One core: a state machine that is handed the time, and the loop that drives it.
+
+mod clock;
+mod engine;
+mod event_loop;
+mod handle;
+mod link;
+mod mailbox;
+mod signal;
+mod tasks;
+mod timers;
+
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use carousel_pacer::{Shaper, Timestamp};
+
+pub(crate) use self::clock::Clock;
+pub(crate) use self::engine::Engine;
+pub(crate) use self::event_loop::EventLoop;
+pub(crate) use self::handle::FOREVER;
+pub use self::handle::{Core, Elapsed};
+pub(crate) use self::link::{Connection, Demand, Key, Link};
+pub(crate) use self::mailbox::{Mailbox, Remote};
+pub(crate) use self::signal::Bell;
+use self::signal::Signal;
+use self::tasks::Executor;
+pub use self::tasks::Task;
+pub(crate) use self::tasks::{Waiters, park, unpark};
+use self::timers::Timers;
+use crate::device::driver::Driver;
+
+/// A core, without the means to wait.
+pub(crate) struct Runtime {
+    core: Core,
+    executor: Executor,
+    mailbox: Mailbox,
+}
+
+/// What a core is made of, besides its device and its clock.
+pub(crate) struct Parts {
+    pub(crate) index: usize,
+    pub(crate) bell: Arc<Bell>,
+    pub(crate) mailbox: Mailbox,
+    pub(crate) shaper: Shaper<Key>,
+}
+
+impl Runtime {
+    pub(crate) fn new(parts: Parts, driver: Box<dyn Driver>, clock: Clock) -> Self {
+        let executor = Executor::new(Signal::new(&parts.bell));
+        let engine = Engine::new(clock.clone(), driver, parts.shaper);
+        let core = Core(Rc::new(handle::Shared {
+            index: parts.index,
+            clock,
+            engine: RefCell::new(engine),
+            sleepers: RefCell::new(Timers::new()),
+            spawner: executor.spawner(),
+            remote: parts.mailbox.remote(),
+        }));
+        Self {
+            core,
+            executor,
+            mailbox: parts.mailbox,
+        }
+    }
+
+    pub(crate) fn core(&self) -> &Core {
+        &self.core
+    }
+
+    /// Does a bounded amount of each kind of work.
+    ///
+    /// What is due leaves before the tasks run, so that they cannot make it late, and what they
+    /// write leaves straight after, so that an answer waits for nothing.
+    pub(crate) fn turn(&mut self) {
+        let shared = &self.core.0;
+        {
+            let mut engine = shared.engine.borrow_mut();
+            engine.receive();
+            self.mailbox.deliver(&mut engine);
+            engine.transmit();
+            while let Some(sleeper) = shared.sleepers.borrow_mut().pop(engine.now) {
+                unpark(sleeper);
+            }
+        }
+        if self.executor.run() {
+            let mut engine = self.core.engine();
+            self.mailbox.deliver(&mut engine);
+            engine.transmit();
+        }
+    }
+
+    /// When the next turn is due, if the device and other threads stay quiet.
+    pub(crate) fn deadline(&self) -> Option<Timestamp> {
+        if self.is_signalled() {
+            return Some(Timestamp::ZERO);
+        }
+        let shared = &self.core.0;
+        let deadlines = [
+            shared.engine.borrow().deadline(),
+            shared.sleepers.borrow().next(),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Whether the core has been told to end.
+    pub(crate) fn is_exiting(&self) -> bool {
+        self.core.0.engine.borrow().exiting
+    }
+
+    fn is_signalled(&self) -> bool {
+        self.executor.has_work() || self.mailbox.has_mail()
+    }
+
+    /// Drops the tasks, which leaves their connections to finish by themselves.
+    fn begin_exit(&mut self) {
+        self.executor.clear();
+        self.core.engine().begin_exit();
+    }
+}
+
+impl Drop for Runtime {
+    fn drop(&mut self) {
+        // Tasks hold the core that holds them.
+        self.executor.clear();
+        self.core.engine().abort();
+    }
+}

@@ -1,0 +1,136 @@
+//! Real cores on the simulated network, in virtual time. Each file here is one scenario.
+
+mod tcp_streams;
+mod wire;
+
+use std::cell::Cell;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use carousel_pacer::Timestamp;
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+pub(crate) use self::wire::Wire;
+pub(crate) use crate::device::sim::bed::{A, B, MILLISECOND, PORT, SECOND};
+use crate::device::sim::{HostSetup, Link, Network};
+use crate::runtime::{Clock, Runtime};
+use crate::{Builder, ClientTls, Core, ServerTls, Stack};
+
+pub(crate) struct Simulation {
+    pub(crate) network: Network,
+    time: Rc<Cell<Timestamp>>,
+    runtimes: Vec<Runtime>,
+    seed: u64,
+}
+
+impl Simulation {
+    pub(crate) fn new(seed: u64) -> Self {
+        Self {
+            network: Network::new(seed),
+            time: Rc::new(Cell::new(Timestamp::ZERO)),
+            runtimes: Vec::new(),
+            seed,
+        }
+    }
+
+    /// A server at [`A`] and a client at [`B`], each of one core, `round_trip` apart.
+    pub(crate) fn pair(seed: u64, server: &Builder, round_trip: Duration) -> (Self, Core, Core) {
+        let mut simulation = Self::new(seed);
+        let server = simulation.add_host(server, &HostSetup::new(&A, 1));
+        let client = simulation.add_host(&Stack::builder(), &HostSetup::new(&B, 1));
+        simulation.network.set_links(path(round_trip));
+        (simulation, server[0].clone(), client[0].clone())
+    }
+
+    /// Adds a host, and returns its cores. The builder's device and core count are ignored.
+    pub(crate) fn add_host(&mut self, builder: &Builder, setup: &HostSetup) -> Vec<Core> {
+        let first = self.runtimes.len();
+        let bells = (0..setup.cores).map(|_| Arc::default()).collect();
+        let parts = builder.parts(bells, Some(self.seed << 8 | first as u64));
+        let clock = Clock::simulated(self.time.clone());
+        for (parts, driver) in parts.into_iter().zip(self.network.add_host_with(setup)) {
+            self.runtimes
+                .push(Runtime::new(parts, driver, clock.clone()));
+        }
+        let added = self.runtimes[first..].iter();
+        added.map(|runtime| runtime.core().clone()).collect()
+    }
+
+    pub(crate) fn now(&self) -> Timestamp {
+        self.time.get()
+    }
+
+    pub(crate) fn run(&mut self, duration: Duration) {
+        self.run_until(self.now() + duration, || false);
+    }
+
+    /// Runs `future` on `core` to its end, which must come within ten minutes.
+    #[track_caller]
+    pub(crate) fn block_on<T: 'static>(
+        &mut self,
+        core: &Core,
+        future: impl Future<Output = T> + 'static,
+    ) -> T {
+        let output = Rc::new(Cell::new(None));
+        let slot = output.clone();
+        core.spawn(async move { slot.set(Some(future.await)) });
+        self.run_until(self.now() + 600 * SECOND, || Rc::strong_count(&output) == 1);
+        output.take().expect("the future hung or panicked")
+    }
+
+    fn run_until(&mut self, end: Timestamp, done: impl Fn() -> bool) {
+        let mut turns = 0;
+        loop {
+            let now = self.now();
+            self.network.advance(now);
+            self.runtimes.iter_mut().for_each(Runtime::turn);
+            if done() {
+                return;
+            }
+            let deadlines = self.runtimes.iter().filter_map(Runtime::deadline);
+            match deadlines.chain(self.network.next_event()).min() {
+                Some(next) if next <= now => {
+                    turns += 1;
+                    assert!(turns < 100_000, "a core spins at {now:?}");
+                }
+                Some(next) if next <= end => {
+                    turns = 0;
+                    self.time.set(next);
+                }
+                _ => return self.time.set(end),
+            }
+        }
+    }
+}
+
+/// One way of a perfect path.
+pub(crate) fn path(round_trip: Duration) -> Link {
+    Link {
+        delay: round_trip / 2,
+        ..Link::default()
+    }
+}
+
+/// Where the server of a [`Simulation::pair`] listens.
+pub(crate) const SERVER: SocketAddr = SocketAddr::new(A[0], PORT);
+
+/// The name in the certificate of [`tls`].
+pub(crate) const NAME: &str = "server.example";
+
+/// A server's certificate, and a client that trusts it.
+pub(crate) fn tls() -> (ServerTls, ClientTls) {
+    let server = ServerTls::self_signed([NAME]).unwrap();
+    let client = ClientTls::from_pem(server.certificate_pem().as_bytes()).unwrap();
+    (server, client)
+}
+
+/// Bytes in which any misplaced piece shows.
+pub(crate) fn content(length: usize) -> Bytes {
+    let mut bytes = vec![0; length];
+    StdRng::seed_from_u64(length as u64).fill_bytes(&mut bytes);
+    bytes.into()
+}

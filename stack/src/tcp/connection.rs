@@ -1,0 +1,571 @@
+//! A TCP connection between its stream and the device.
+
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+use std::{io, mem};
+
+use bytes::Bytes;
+use carousel_pacer::{Timestamp, Usage};
+
+use super::session::Session;
+use crate::device::driver::{Close, Segment, Sent, TcpId};
+use crate::queue::SendQueue;
+use crate::runtime::{self, Demand, Engine, Link, park, unpark};
+use crate::stats::Stats;
+
+pub(super) struct Connection {
+    pub(super) link: Link,
+    id: TcpId,
+    phase: Phase,
+    /// When the phase must be over.
+    deadline: Option<Timestamp>,
+    session: Option<Session>,
+    queue: SendQueue,
+    /// The last segment that carried the application's bytes.
+    last_segment: u64,
+    ending: Ending,
+    /// Received bytes that the application has not taken.
+    unread: Bytes,
+    /// The peer's FIN has been read.
+    drained: bool,
+    failure: Option<Failure>,
+    reader: Option<Waker>,
+    writer: Option<Waker>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Side {
+    Client,
+    Server,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    Connecting,
+    Handshaking,
+    Open,
+    /// The stream was dropped, and what it wrote is still leaving.
+    Draining,
+    /// All has left. Closing with input unread would send a reset, which can destroy our last bytes
+    /// at the peer (RFC 9112, 9.6), so up to `allowance` bytes are read and dropped.
+    Lingering {
+        allowance: usize,
+    },
+    Resetting,
+    /// Given back to the device, which may still have to retransmit.
+    Closed,
+    Released,
+}
+
+/// How far the end of our half of the stream has got.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Ending {
+    No,
+    Asked,
+    /// Every byte, and TLS's close_notify, is sealed.
+    Sealed,
+    Sent,
+}
+
+/// An error that every later call repeats.
+struct Failure {
+    kind: io::ErrorKind,
+    message: Box<str>,
+}
+
+impl Connection {
+    pub(super) fn new(link: Link, id: TcpId, side: Side, session: Option<Session>) -> Self {
+        Self {
+            link,
+            id,
+            phase: match side {
+                Side::Client => Phase::Connecting,
+                Side::Server if session.is_some() => Phase::Handshaking,
+                Side::Server => Phase::Open,
+            },
+            deadline: None,
+            session,
+            queue: SendQueue::default(),
+            last_segment: 0,
+            ending: Ending::No,
+            unread: Bytes::new(),
+            drained: false,
+            failure: None,
+            reader: None,
+            writer: None,
+        }
+    }
+
+    pub(super) fn poll_established(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
+        self.check()?;
+        match self.phase {
+            Phase::Connecting | Phase::Handshaking => park(&mut self.reader, cx),
+            _ => Poll::Ready(Ok(())),
+        }
+    }
+
+    pub(super) fn protocol(&self) -> Option<Vec<u8>> {
+        Some(self.session.as_ref()?.protocol()?.to_vec())
+    }
+
+    /// Takes at most `limit` received bytes, or `None` at the end of the stream.
+    pub(super) fn poll_read(
+        &mut self,
+        engine: &mut Engine,
+        limit: usize,
+        cx: &Context<'_>,
+    ) -> Poll<io::Result<Option<Bytes>>> {
+        // What arrived before a reset can still be read.
+        while self.unread.is_empty() && self.phase == Phase::Open && self.receive(engine) {}
+        if self.unread.len() > limit {
+            return Poll::Ready(Ok(Some(self.unread.split_to(limit))));
+        } else if !self.unread.is_empty() {
+            return Poll::Ready(Ok(Some(mem::take(&mut self.unread))));
+        }
+        if self
+            .session
+            .as_ref()
+            .map_or(self.drained, Session::has_ended)
+        {
+            return Poll::Ready(Ok(None));
+        }
+        self.check()?;
+        if self.drained {
+            let message =
+                "the peer closed the connection without ending TLS, so data may be missing";
+            return Poll::Ready(Err(io::Error::new(io::ErrorKind::UnexpectedEof, message)));
+        }
+        park(&mut self.reader, cx)
+    }
+
+    /// Waits until the queue wants more, and lets `fill` add to it, given the room for copies.
+    pub(super) fn poll_fill<T>(
+        &mut self,
+        cx: &Context<'_>,
+        fill: impl FnOnce(&mut SendQueue, usize) -> T,
+    ) -> Poll<io::Result<T>> {
+        self.check()?;
+        if self.ending != Ending::No {
+            let message = "the stream has been finished";
+            return Poll::Ready(Err(io::Error::new(io::ErrorKind::BrokenPipe, message)));
+        }
+        if !self.queue.wants_more(self.link.burst()) {
+            return park(&mut self.writer, cx);
+        }
+        if self.queue.is_empty() {
+            self.link.touch();
+        }
+        let room = self.queue.room(self.link.burst());
+        Poll::Ready(Ok(fill(&mut self.queue, room)))
+    }
+
+    /// Waits until the device has sent all that was written.
+    pub(super) fn poll_flush(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
+        self.check()?;
+        match self.is_flushed() {
+            true => Poll::Ready(Ok(())),
+            false => park(&mut self.writer, cx),
+        }
+    }
+
+    pub(super) fn poll_finish(&mut self, cx: &Context<'_>) -> Poll<io::Result<()>> {
+        if self.ending == Ending::Sent {
+            return Poll::Ready(Ok(()));
+        }
+        self.check()?;
+        self.finish();
+        park(&mut self.writer, cx)
+    }
+
+    /// The stream was dropped.
+    pub(super) fn abandon(&mut self) {
+        match self.phase {
+            Phase::Open => self.enter(Phase::Draining),
+            Phase::Handshaking if self.failure.is_some() || !self.queue.is_empty() => {
+                self.enter(Phase::Draining);
+            }
+            _ => self.reset(),
+        }
+        self.finish();
+    }
+
+    pub(super) fn reset(&mut self) {
+        if !matches!(self.phase, Phase::Closed | Phase::Released) {
+            self.fail(&io::ErrorKind::ConnectionAborted.into());
+            self.enter(Phase::Resetting);
+        }
+    }
+
+    /// Whether written bytes wait for the peer or the path, and not for the shaper.
+    pub(super) fn is_blocked(&self, engine: &Engine) -> bool {
+        self.phase == Phase::Open && !self.is_flushed() && !engine.driver.sending(self.id).window
+    }
+
+    pub(super) fn stats(&self, engine: &Engine) -> Stats {
+        let stats = self.link.stats(engine);
+        if matches!(self.phase, Phase::Closed | Phase::Released) {
+            return stats;
+        }
+        let path = engine.driver.tcp_path(self.id);
+        Stats {
+            rtt: path.rtt,
+            congestion_window: path.congestion_window,
+            sent_packets: path.sent_packets,
+            lost_packets: path.lost_packets,
+            ..stats
+        }
+    }
+
+    pub(super) fn on_readable(&mut self) {
+        match self.phase {
+            Phase::Open => unpark(&mut self.reader),
+            _ => self.link.touch(),
+        }
+    }
+
+    pub(super) fn on_writable(&mut self) {
+        if self.phase == Phase::Connecting {
+            self.enter(Phase::Handshaking);
+        }
+        self.link.touch();
+    }
+
+    pub(super) fn on_released(&mut self) {
+        self.enter(Phase::Released);
+    }
+
+    pub(super) fn fail(&mut self, error: &io::Error) {
+        self.failure.get_or_insert_with(|| Failure {
+            kind: error.kind(),
+            message: error.to_string().into(),
+        });
+        self.queue = SendQueue::default();
+        self.wake();
+        self.link.touch();
+    }
+
+    fn check(&self) -> io::Result<()> {
+        match &self.failure {
+            Some(Failure { kind, message }) => Err(io::Error::new(*kind, &**message)),
+            None => Ok(()),
+        }
+    }
+
+    fn enter(&mut self, phase: Phase) {
+        self.phase = phase;
+        self.deadline = None;
+        self.link.touch();
+    }
+
+    fn wake(&mut self) {
+        unpark(&mut self.reader);
+        unpark(&mut self.writer);
+    }
+
+    fn finish(&mut self) {
+        if self.ending == Ending::No {
+            self.ending = Ending::Asked;
+            self.link.touch();
+        }
+    }
+
+    fn is_handshaking(&self) -> bool {
+        self.session.as_ref().is_some_and(Session::is_handshaking)
+    }
+
+    fn has_sealed(&self) -> bool {
+        self.session
+            .as_ref()
+            .is_some_and(|session| !session.sealed().is_empty())
+    }
+
+    fn is_flushed(&self) -> bool {
+        self.queue.is_empty() && !self.has_sealed() && self.link.has_completed(self.last_segment)
+    }
+
+    /// Reads once from the device into `unread`, and says whether it is worth reading again.
+    fn receive(&mut self, engine: &mut Engine) -> bool {
+        let spoilt = self
+            .failure
+            .as_ref()
+            .is_some_and(|f| f.kind == io::ErrorKind::InvalidData);
+        if self.drained || spoilt || self.session.as_ref().is_some_and(Session::has_ended) {
+            return false;
+        }
+        let opened = match (
+            engine.driver.recv_tcp(engine.now, self.id),
+            &mut self.session,
+        ) {
+            (Ok(Some(bytes)), None) => Ok(bytes),
+            (Ok(Some(bytes)), Some(session)) => session.open(&bytes),
+            (Ok(None), _) => {
+                // A reset socket reads as ended, too. It is a broken pipe if the FIN came first.
+                let failure = self.failure.as_ref();
+                self.drained = failure.is_none_or(|f| f.kind == io::ErrorKind::BrokenPipe);
+                return false;
+            }
+            (Err(error), _) => Err(error),
+        };
+        if self.has_sealed() {
+            self.link.touch();
+        }
+        match opened {
+            Ok(bytes) => {
+                self.unread = bytes;
+                return true;
+            }
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+            Err(error) => self.fail(&error),
+        }
+        false
+    }
+
+    /// Takes the TLS handshake as far as the input allows.
+    fn shake_hands(&mut self, engine: &mut Engine) {
+        while self.is_handshaking() && self.receive(engine) {}
+        let ended = self.drained || self.session.as_ref().is_some_and(Session::has_ended);
+        if self.is_handshaking() && ended {
+            let message = "the peer closed the connection during the TLS handshake";
+            self.fail(&io::Error::new(io::ErrorKind::UnexpectedEof, message));
+        }
+    }
+
+    /// Sends handshake records, and the alert after a TLS error, without waiting for the wheel.
+    fn send_urgent(&mut self, engine: &mut Engine) {
+        let failed = self.failure.is_some();
+        while self
+            .session
+            .as_ref()
+            .is_some_and(|s| s.is_urgent() || failed && self.has_sealed())
+            && engine.driver.sending(self.id).window
+        {
+            let sent = self.send(engine, URGENT_BUDGET, false);
+            if let Some(flow) = self.link.flow() {
+                engine
+                    .shaper
+                    .charge_class(engine.now, flow, Usage::new(sent.bytes, sent.packets));
+            }
+            if sent.taken == 0 {
+                break;
+            }
+        }
+    }
+
+    /// Hands the device up to `budget` bytes: TLS records if there is a session, else the queue.
+    fn send(&mut self, engine: &mut Engine, budget: usize, departure: bool) -> Sent {
+        match &self.session {
+            Some(session) if session.sealed().is_empty() => {}
+            Some(session) => {
+                let sealed = session.sealed();
+                engine.pieces.push(sealed.slice(..budget.min(sealed.len())));
+            }
+            None => self.queue.peek(budget, &mut engine.pieces),
+        }
+        let segment = Segment {
+            data: &engine.pieces,
+            budget,
+            ticket: self.link.ticket(departure),
+        };
+        let result = engine.driver.send_tcp(engine.now, self.id, segment);
+        engine.pieces.clear();
+        let sent = result.unwrap_or_else(|error| {
+            if error.kind() != io::ErrorKind::WouldBlock {
+                self.fail(&error);
+            }
+            Sent::default()
+        });
+        match &mut self.session {
+            Some(session) => session.advance(sent.taken),
+            None => self.queue.advance(sent.taken),
+        }
+        sent
+    }
+
+    /// Seals the end of the stream once all before it is sealed.
+    fn seal_end(&mut self) {
+        if self.ending == Ending::Asked && self.queue.is_empty() && !self.is_handshaking() {
+            self.ending = Ending::Sealed;
+            if let Some(session) = &mut self.session {
+                session.close();
+            }
+        }
+    }
+
+    /// Moves on through the phases as far as it can.
+    fn advance(&mut self, engine: &mut Engine) {
+        let now = engine.now;
+        if matches!(self.phase, Phase::Handshaking | Phase::Draining) {
+            self.shake_hands(engine);
+        }
+        if self.phase == Phase::Handshaking && !self.is_handshaking() {
+            self.enter(Phase::Open);
+            self.wake();
+        }
+        if matches!(
+            self.phase,
+            Phase::Handshaking | Phase::Open | Phase::Draining
+        ) {
+            if self.failure.is_none() {
+                self.seal_end();
+            }
+            self.send_urgent(engine);
+            if self.ending == Ending::Sealed && self.failure.is_none() && self.is_flushed() {
+                engine.driver.shutdown_tcp(now, self.id);
+                self.ending = Ending::Sent;
+                unpark(&mut self.writer);
+            }
+        }
+        if self.phase == Phase::Draining && self.ending == Ending::Sent {
+            self.enter(Phase::Lingering {
+                allowance: LINGER_BYTES,
+            });
+        }
+
+        let mut expired = |limit| *self.deadline.get_or_insert(now + limit) <= now;
+        match self.phase {
+            Phase::Connecting if expired(CONNECT_TIMEOUT) => {
+                self.time_out("the server did not answer")
+            }
+            Phase::Handshaking if expired(HANDSHAKE_TIMEOUT) => {
+                self.time_out("the TLS handshake did not end");
+            }
+            Phase::Draining => self.drain(engine),
+            Phase::Lingering { allowance } => {
+                let expired = expired(LINGER_TIME);
+                self.linger(engine, allowance, expired);
+            }
+            _ => {}
+        }
+        if self.phase == Phase::Resetting {
+            self.close(engine, Close::Reset);
+        }
+    }
+
+    fn time_out(&mut self, message: &str) {
+        self.fail(&io::Error::new(io::ErrorKind::TimedOut, message));
+        self.reset();
+    }
+
+    /// Gives up on an abandoned connection whose peer takes nothing more.
+    fn drain(&mut self, engine: &mut Engine) {
+        if self.failure.is_some() {
+            // TLS has sent its alert, which a reset could overtake, and cannot pass for whole.
+            let how = if self.session.is_some() {
+                Close::Graceful
+            } else {
+                Close::Reset
+            };
+            self.close(engine, how);
+        } else if engine.driver.sending(self.id).window && !self.is_handshaking() {
+            self.deadline = None;
+        } else if *self.deadline.get_or_insert(engine.now + STALL_TIMEOUT) <= engine.now {
+            self.reset();
+        }
+    }
+
+    fn linger(&mut self, engine: &mut Engine, mut allowance: usize, expired: bool) {
+        while allowance > 0 && !self.drained {
+            match engine.driver.recv_tcp(engine.now, self.id) {
+                Ok(Some(bytes)) => allowance = allowance.saturating_sub(bytes.len()),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                Ok(None) | Err(_) => self.drained = true,
+            }
+        }
+        self.phase = Phase::Lingering { allowance };
+        if self.drained || allowance == 0 || expired || engine.exiting || self.failure.is_some() {
+            self.close(engine, Close::Graceful);
+        }
+    }
+
+    fn close(&mut self, engine: &mut Engine, how: Close) {
+        engine.driver.close_tcp(engine.now, self.id, how);
+        self.session = None;
+        self.drained = false;
+        self.enter(Phase::Closed);
+    }
+
+    fn demand(&self, engine: &Engine) -> Demand {
+        let sending = engine.driver.sending(self.id);
+        let has_data = matches!(self.phase, Phase::Open | Phase::Draining)
+            && self.failure.is_none()
+            && !self.is_handshaking()
+            && (!self.queue.is_empty() || self.has_sealed());
+        Demand {
+            backlogged: sending.retransmit || has_data && sending.window,
+            rate: sending.rate,
+            packet_size: sending.packet_size,
+            deadline: self.deadline,
+        }
+    }
+}
+
+impl runtime::Connection for Connection {
+    fn link(&mut self) -> &mut Link {
+        &mut self.link
+    }
+
+    fn service(&mut self, engine: &mut Engine) -> Option<Demand> {
+        self.advance(engine);
+        (self.phase != Phase::Released).then(|| self.demand(engine))
+    }
+
+    fn depart(&mut self, engine: &mut Engine, budget: usize) -> (Usage, Demand) {
+        if self.phase == Phase::Released {
+            return (Usage::new(0, 0), Demand::NONE);
+        }
+        if let Some(session) = &mut self.session
+            && session.sealed().is_empty()
+            && !session.is_handshaking()
+            && !self.queue.is_empty()
+        {
+            match session.seal(&mut self.queue, budget, &mut engine.pieces) {
+                Ok(()) => self.seal_end(),
+                Err(error) => self.fail(&error),
+            }
+        }
+        let sent = self.send(engine, budget, true);
+        if sent.taken > 0 {
+            self.last_segment = self.link.segment();
+            if self.queue.wants_more(budget) {
+                unpark(&mut self.writer);
+            }
+        }
+        if self.phase == Phase::Draining {
+            if sent.taken > 0 {
+                self.deadline = None;
+            }
+            self.link.touch();
+        }
+        (Usage::new(sent.bytes, sent.packets), self.demand(engine))
+    }
+
+    fn on_completed(&mut self) {
+        if self.is_flushed() {
+            unpark(&mut self.writer);
+            if self.ending != Ending::No {
+                self.link.touch();
+            }
+        }
+    }
+
+    fn abort(&mut self, engine: &mut Engine) {
+        self.reset();
+        if self.phase == Phase::Resetting {
+            self.close(engine, Close::Reset);
+        }
+    }
+}
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(30);
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// How long an abandoned connection waits for a peer that takes no bytes.
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+const LINGER_TIME: Duration = Duration::from_secs(2);
+
+const LINGER_BYTES: usize = 1 << 20;
+
+/// The most of a handshake that is handed to the device in one call.
+const URGENT_BUDGET: usize = 16 << 10;

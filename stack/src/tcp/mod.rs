@@ -1,0 +1,29 @@
+//! TCP, plain or under TLS, written through the wheel.
+//!
+//! ```no_run
+//! # use carousel_net::{Rate, Stack};
+//! Stack::builder().run(|core| async move {
+//!     let listener = core.listen_tcp("127.0.0.1:7000".parse()?)?;
+//!     loop {
+//!         let mut stream = listener.accept().await?;
+//!         stream.set_pace(Rate::from_mbit(8));
+//!         core.spawn(async move {
+//!             while let Some(bytes) = stream.read().await? {
+//!                 stream.write(bytes).await?;
+//!             }
+//!             stream.finish().await
+//!         });
+//!     }
+//! })?;
+//! # Ok::<(), carousel_net::Error>(())
+//! ```
+
+mod connection;
+mod listener;
+mod routes;
+mod session;
+mod stream;
+
+pub use self::listener::Listener;
+pub(crate) use self::routes::Routes;
+pub use self::stream::Stream;
