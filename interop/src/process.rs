@@ -5,7 +5,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit};
 use tempfile::NamedTempFile;
 
 /// How long anything may take before it counts as hung, on a machine that is busy with other tests.
@@ -131,6 +131,13 @@ impl Drop for Process {
 /// Runs a command that must succeed, and returns its standard output and error.
 pub fn run(command: &mut Command) -> String {
     Process::spawn(command).succeed()
+}
+
+/// Lets this process open as many files as it may.
+pub fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    setrlimit(Resource::Nofile, limit).unwrap();
 }
 
 /// Polls `condition`, for at most [`PATIENCE`].

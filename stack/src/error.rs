@@ -3,6 +3,8 @@
 use std::io;
 use std::net::SocketAddr;
 
+use crate::DeviceError;
+
 /// Any error of the application's.
 pub type BoxError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -13,6 +15,9 @@ pub enum Error {
     /// The builder's settings cannot work together.
     #[error("{0}")]
     Settings(String),
+    /// The device could not be opened.
+    #[error(transparent)]
+    Device(DeviceError),
     /// An address could not be listened on.
     #[error("cannot listen on {address}: {source}{}", listen_remedy(source))]
     #[non_exhaustive]

@@ -1,20 +1,24 @@
 //! Setting a stack up and running it.
 
 use std::cell::Cell;
+use std::io;
+use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::panic::{self, AssertUnwindSafe};
+use std::path::PathBuf;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use carousel_pacer::{Policy, Shaper, ShaperConfig, WheelConfig};
 use futures_util::FutureExt;
 
-use crate::device;
 use crate::device::driver::{Attach, Attachment};
 use crate::error::{BoxError, Error};
 use crate::runtime::{Bell, Clock, Core, EventLoop, Mailbox, Parts, Remote, Runtime};
+use crate::{Cidr, CongestionControl, Device, device};
 
 /// A set of cores that share a device and a policy. Start with [`Stack::builder`].
 #[derive(Debug)]
@@ -29,6 +33,8 @@ impl Stack {
             busy_poll: false,
             burst: None,
             policy: Policy::new(),
+            congestion: CongestionControl::default(),
+            device: device::Settings::default(),
         }
     }
 }
@@ -41,6 +47,8 @@ pub struct Builder {
     busy_poll: bool,
     burst: Option<NonZeroU32>,
     policy: Policy,
+    congestion: CongestionControl,
+    device: device::Settings,
 }
 
 impl Builder {
@@ -70,6 +78,54 @@ impl Builder {
         self
     }
 
+    /// Sets the congestion control of QUIC, and of TCP on a frame device. Kernel sockets keep the
+    /// system's.
+    pub fn congestion_control(mut self, congestion: CongestionControl) -> Self {
+        self.congestion = congestion;
+        self
+    }
+
+    /// Sets what carries the traffic. A frame device also needs an [`address`](Self::address).
+    ///
+    /// ```no_run
+    /// # use carousel_net::Stack;
+    /// let builder = Stack::builder()
+    ///     .device("packet:eth1".parse()?)
+    ///     .address("192.0.2.3/24".parse()?)
+    ///     .gateway("192.0.2.1".parse()?);
+    /// # Ok::<(), carousel_net::BoxError>(())
+    /// ```
+    pub fn device(mut self, device: Device) -> Self {
+        self.device.device = device;
+        self
+    }
+
+    /// Adds one of a frame device's addresses, which no other host or kernel on its link may have.
+    pub fn address(mut self, address: Cidr) -> Self {
+        self.device.addresses.push(address);
+        self
+    }
+
+    /// Adds a frame device's router for the peers off its link: at most one for each IP version.
+    pub fn gateway(mut self, gateway: IpAddr) -> Self {
+        self.device.gateways.push(gateway);
+        self
+    }
+
+    /// Adds arguments for DPDK's EAL, such as `["--no-huge", "-m", "512"]`. The EAL starts once in
+    /// a process, so all its stacks must give the same.
+    pub fn dpdk_eal(mut self, arguments: impl IntoIterator<Item = impl Into<String>>) -> Self {
+        let arguments = arguments.into_iter().map(Into::into);
+        self.device.dpdk_eal.extend(arguments);
+        self
+    }
+
+    /// Writes every frame that a frame device sends or receives to a pcap file.
+    pub fn pcap(mut self, path: impl Into<PathBuf>) -> Self {
+        self.device.pcap = Some(path.into());
+        self
+    }
+
     /// Calls `main` on each core, the first of which is this thread, and runs the futures.
     ///
     /// A core ends when its future does: its other tasks are dropped, and its connections get up to
@@ -81,7 +137,7 @@ impl Builder {
         Fut: Future<Output = Result<(), BoxError>> + 'static,
     {
         self.check()?;
-        let devices = device::socket::open(self.cores);
+        let devices = self.device.open(self.cores, self.congestion)?;
         let loops = (0..self.cores).map(|_| EventLoop::new(self.busy_poll));
         let loops = loops
             .collect::<Result<Vec<_>, _>>()
@@ -89,6 +145,7 @@ impl Builder {
         let parts = self.parts(loops.iter().map(EventLoop::bell).collect(), None);
         let group = Group {
             epoch: Instant::now(),
+            unfinished: AtomicUsize::new(self.cores),
             remotes: parts.iter().map(|parts| parts.mailbox.remote()).collect(),
         };
         let mut seats = loops.into_iter().zip(parts).zip(devices);
@@ -167,6 +224,8 @@ impl Builder {
 struct Group {
     epoch: Instant,
     remotes: Vec<Remote>,
+    /// The cores that the others wait for. Zero once one has failed.
+    unfinished: AtomicUsize,
 }
 
 impl Group {
@@ -189,7 +248,9 @@ impl Group {
             if result.is_err() {
                 self.stop();
             }
-            result.and(event_loop.finish(&mut runtime).map_err(Error::System))
+            let finished = event_loop.finish(&mut runtime);
+            let finished = finished.and_then(|()| self.wait(&mut event_loop, &mut runtime));
+            result.and(finished.map_err(Error::System))
         }));
         if !matches!(outcome, Ok(Ok(()))) {
             self.stop();
@@ -197,7 +258,19 @@ impl Group {
         outcome.unwrap_or_else(|payload| panic::resume_unwind(payload))
     }
 
+    /// Keeps a finished core at its device until all have finished, since their packets may arrive
+    /// in its queue.
+    fn wait(&self, event_loop: &mut EventLoop, runtime: &mut Runtime) -> io::Result<()> {
+        runtime.core().engine().abort();
+        let less_one = |count: usize| count.checked_sub(1);
+        if self.unfinished.fetch_update(SeqCst, SeqCst, less_one) == Ok(1) {
+            self.stop();
+        }
+        event_loop.run(runtime, |_| self.unfinished.load(SeqCst) == 0)
+    }
+
     fn stop(&self) {
+        self.unfinished.store(0, SeqCst);
         for remote in &self.remotes {
             remote.run(|engine| engine.exiting = true);
         }

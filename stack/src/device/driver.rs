@@ -12,6 +12,8 @@ use bytes::{Bytes, BytesMut};
 use carousel_pacer::{Rate, Timestamp};
 use quinn_proto::EcnCodepoint;
 
+use crate::host::DroppedFrames;
+
 /// One core's share of a device.
 pub(crate) trait Driver: UdpDriver + TcpDriver {
     /// Notes readiness of a descriptor that the driver put in [`Attachment::registry`].
@@ -30,6 +32,11 @@ pub(crate) trait Driver: UdpDriver + TcpDriver {
     /// Whether the device can take another segment. While it cannot, due segments stay unsealed in
     /// the shaper, and the driver must have a descriptor or a deadline that ends the wait.
     fn has_room(&self) -> bool;
+
+    /// What the whole device has dropped. Behind kernel sockets, the kernel keeps the count.
+    fn dropped_frames(&self) -> DroppedFrames {
+        DroppedFrames::default()
+    }
 }
 
 /// UDP, under QUIC.

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 
 use super::name::Device;
+use crate::Error;
 use crate::host::RoutesError;
 
 /// A device could not be opened. The message gives the cause and the remedy.
@@ -15,10 +16,13 @@ pub struct DeviceError {
     pub(super) cause: Cause,
 }
 
-impl DeviceError {
-    /// Whether the settings are wrong in themselves, whatever machine they are tried on.
-    pub fn is_invalid_configuration(&self) -> bool {
-        matches!(self.cause, Cause::Routes(_) | Cause::Inapplicable { .. })
+impl From<DeviceError> for Error {
+    fn from(error: DeviceError) -> Self {
+        match error.cause {
+            // Wrong in themselves, whatever machine they are tried on.
+            Cause::Routes(_) | Cause::Inapplicable { .. } => Self::Settings(error.to_string()),
+            _ => Self::Device(error),
+        }
     }
 }
 

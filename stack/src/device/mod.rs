@@ -2,21 +2,18 @@
 
 #![allow(unsafe_code)]
 
-pub(crate) mod driver;
-#[allow(dead_code)]
-pub(crate) mod frame;
-#[cfg(test)]
-#[allow(dead_code, unused_imports)]
-pub(crate) mod sim;
-
 #[cfg(feature = "dpdk")]
-#[allow(dead_code)]
 mod dpdk;
-#[allow(dead_code, unreachable_pub)]
-mod error;
+pub(crate) mod driver;
+pub(crate) mod error;
+pub(crate) mod frame;
 pub(crate) mod name;
-#[allow(dead_code)]
+mod open;
 mod packet;
-#[allow(dead_code)]
 mod pcap;
-pub(crate) mod socket;
+#[cfg(test)]
+#[allow(unused_imports)]
+pub(crate) mod sim;
+mod socket;
+
+pub(crate) use open::Settings;

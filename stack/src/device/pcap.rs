@@ -68,10 +68,6 @@ impl FrameDevice for Capture {
         self.device.port()
     }
 
-    fn on_ready(&mut self, event: &mio::event::Event) {
-        self.device.on_ready(event);
-    }
-
     fn receive(&mut self, now: Timestamp, deliver: &mut dyn FnMut(Received<'_>)) {
         self.device.receive(now, &mut |frame| {
             self.records.add(now, Frame::plain(frame.bytes));

@@ -2,18 +2,29 @@
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
-/// Why frames were dropped.
+/// The frames that a frame device has dropped since the start, on all cores together.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DroppedFrames {
+    /// A header broke its protocol's rules.
+    pub malformed: u64,
+    /// A checksum was wrong.
+    pub corrupt: u64,
+    /// IP fragments, which are not put together.
+    pub fragment: u64,
+    /// A packet had no route, or no neighbour answered for it, or it was larger than the MTU.
+    pub undeliverable: u64,
+    /// A queue was full. The device's own part of this count is read once a second.
+    pub overrun: u64,
+}
+
+/// Why frames were dropped: a field of [`DroppedFrames`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Loss {
-    /// A header broke its protocol's rules.
     Malformed,
-    /// A checksum was wrong.
     Corrupt,
-    /// IP fragments are not put together.
     Fragment,
-    /// A packet had no route, or no neighbour answered for it, or it was larger than the MTU.
     Undeliverable,
-    /// A queue was full.
     Overrun,
 }
 
@@ -30,6 +41,16 @@ impl Counters {
         // Once for each power of ten, so that a peer cannot fill the log.
         if before.checked_ilog10() != (before + frames).checked_ilog10() {
             tracing::info!(cause = ?loss, total = before + frames, "dropped frames");
+        }
+    }
+
+    pub(super) fn read(&self) -> DroppedFrames {
+        DroppedFrames {
+            malformed: self.get(Loss::Malformed),
+            corrupt: self.get(Loss::Corrupt),
+            fragment: self.get(Loss::Fragment),
+            undeliverable: self.get(Loss::Undeliverable),
+            overrun: self.get(Loss::Overrun),
         }
     }
 

@@ -35,7 +35,7 @@ pub(super) struct Input {
 pub(super) struct Arrival<'a> {
     pub(super) now: Timestamp,
     pub(super) frame: Received<'a>,
-    /// Whether another core passed it on, in which case it goes no further.
+    /// Whether another core passed it on.
     pub(super) is_mail: bool,
 }
 
@@ -103,9 +103,8 @@ impl Input {
             _ => return Err(Reject::Foreign),
         };
         let ports = PortPair::parse(packet.payload)?;
-        if !arrival.is_mail
-            && let Some(core) = self.cores.owner(transport, header.source, ports)
-        {
+        let (cores, is_mail) = (&self.cores, arrival.is_mail);
+        if let Some(core) = cores.owner(transport, header.source, ports, is_mail) {
             self.post(core, Mail::frame(&arrival.frame));
             return Ok(());
         }

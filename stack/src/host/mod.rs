@@ -27,6 +27,7 @@ use std::time::Duration;
 use carousel_pacer::Timestamp;
 
 pub use cidr::{Cidr, CidrError};
+pub use counters::DroppedFrames;
 pub(crate) use counters::{Counters, Loss};
 pub(crate) use routes::{Routes, RoutesError};
 
@@ -34,7 +35,7 @@ use crate::congestion::CongestionControl;
 use crate::device::driver::{Driver, Event};
 use crate::device::frame::{FrameDevice, Received, Transport};
 use control::Control;
-use cores::{Cores, Mail, Mailbox};
+use cores::{Cores, Exchange, Mail};
 use input::{Arrival, Input};
 use output::{Output, Packets};
 use sockets::PortChooser;
@@ -58,7 +59,7 @@ pub(crate) struct Shared {
     pub(crate) routes: Routes,
     congestion: CongestionControl,
     seed: [u8; 16],
-    mailboxes: Arc<[Mailbox]>,
+    exchange: Arc<Exchange>,
     pub(crate) counters: Counters,
 }
 
@@ -74,7 +75,7 @@ impl Shared {
             routes,
             congestion,
             seed,
-            mailboxes: (0..cores).map(|_| Mailbox::default()).collect(),
+            exchange: Arc::new(Exchange::new(cores)),
             counters: Counters::default(),
         })
     }
@@ -89,7 +90,7 @@ impl Host {
         waker: Waker,
     ) -> Self {
         let port = device.port();
-        let cores = Cores::new(core, shared.mailboxes.clone(), waker, port.spreads_flows);
+        let cores = Cores::new(core, shared.exchange.clone(), waker, port.spreads_flows);
         let routes = shared.routes.clone();
         let tcp = Tcp::new(tcp::Config {
             seed: shared.seed,
@@ -183,9 +184,8 @@ impl Host {
 }
 
 impl Driver for Host {
-    fn on_ready(&mut self, event: &mio::event::Event) {
-        self.output.queue.device().on_ready(event);
-    }
+    /// A frame device's descriptor only ends the core's sleep.
+    fn on_ready(&mut self, _event: &mio::event::Event) {}
 
     fn poll(&mut self, now: Timestamp, events: &mut Vec<Event>) {
         if std::mem::take(&mut self.must_announce) {
@@ -231,6 +231,10 @@ impl Driver for Host {
 
     fn has_room(&self) -> bool {
         self.output.queue.has_room()
+    }
+
+    fn dropped_frames(&self) -> DroppedFrames {
+        self.input.shared.counters.read()
     }
 }
 

@@ -180,7 +180,7 @@ impl Engine {
     }
 
     /// Ends every connection that is left.
-    pub(super) fn abort(&mut self) {
+    pub(crate) fn abort(&mut self) {
         let all: Vec<_> = self
             .connections
             .iter()

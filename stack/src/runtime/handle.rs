@@ -14,6 +14,7 @@ use super::clock::Clock;
 use super::tasks::{Spawner, Task, park};
 use super::timers::{TimerId, Timers};
 use super::{Engine, Remote};
+use crate::DroppedFrames;
 
 /// One of a stack's threads: it listens, connects, runs tasks and keeps time.
 ///
@@ -67,6 +68,11 @@ impl Core {
             Either::Left((output, _)) => Ok(output),
             Either::Right(_) => Err(Elapsed(duration)),
         }
+    }
+
+    /// The frames that a frame device has dropped. On kernel sockets all counts are zero.
+    pub fn dropped_frames(&self) -> DroppedFrames {
+        self.engine().driver.dropped_frames()
     }
 
     /// The engine, which is free whenever a task runs.

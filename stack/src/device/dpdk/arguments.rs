@@ -34,9 +34,11 @@ impl DeviceArguments {
         Self { name, text, is_pci }
     }
 
-    /// Whether the driver spreads flows over its queues without offering RSS.
-    pub(super) fn spreads_flows(&self) -> bool {
-        self.name.starts_with(AF_PACKET)
+    /// The Linux interface, if the driver is af_packet.
+    pub(super) fn interface(&self) -> Option<&str> {
+        let mut options = self.text.split(',');
+        let interface = options.find_map(|option| option.strip_prefix("iface="));
+        interface.filter(|_| self.name.starts_with(AF_PACKET))
     }
 }
 

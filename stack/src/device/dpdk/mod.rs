@@ -1,5 +1,6 @@
 //! The `dpdk` device: a port of the system's libdpdk, with a pair of queues for each core.
 
+mod af_packet;
 mod arguments;
 mod eal;
 mod ffi;
@@ -11,7 +12,10 @@ mod transmit;
 
 use std::sync::Arc;
 
+use super::error::Cause;
 use super::frame::{AttachFrames, FrameDevice};
+use super::packet;
+use crate::host::Routes;
 use arguments::DeviceArguments;
 use port::OpenPort;
 use queue::Queue;
@@ -21,12 +25,21 @@ pub(crate) fn open(
     device: &str,
     eal: &[String],
     cores: usize,
+    routes: &Routes,
+) -> Result<Vec<AttachFrames>, Cause> {
+    let device = DeviceArguments::new(device, cores);
+    if let Some(interface) = device.interface() {
+        packet::check(interface, routes)?;
+    }
+    Ok(open_queues(&device, eal, cores)?)
+}
+
+fn open_queues(
+    device: &DeviceArguments,
+    eal: &[String],
+    cores: usize,
 ) -> Result<Vec<AttachFrames>, DpdkError> {
-    let port = Arc::new(OpenPort::new(
-        &DeviceArguments::new(device, cores),
-        eal,
-        cores,
-    )?);
+    let port = Arc::new(OpenPort::new(device, eal, cores)?);
     let attach = |index| {
         let port = port.clone();
         Box::new(move |_: &mio::Registry| {

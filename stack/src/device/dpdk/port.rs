@@ -13,6 +13,8 @@ use crate::device::frame::{Mac, Offloads, Port};
 pub(super) struct OpenPort {
     pub(super) id: u16,
     pub(super) facts: Port,
+    /// The Linux interface under the af_packet driver.
+    pub(super) interface: Option<String>,
     /// For each queue, a pool to receive into and one to send from: a stalled sender must not
     /// leave the port deaf.
     pools: Vec<*mut ffi::Pool>,
@@ -35,8 +37,9 @@ impl OpenPort {
                 mac: Mac::default(),
                 mtu: 0,
                 offloads: Offloads::default(),
-                spreads_flows: device.spreads_flows(),
+                spreads_flows: false,
             },
+            interface: device.interface().map(str::to_owned),
             pools: Vec::new(),
         };
         let started = port.start(&Eal::lock(), cores);
@@ -111,7 +114,8 @@ impl OpenPort {
         facts.mtu = mtu.into();
         facts.offloads.checksum = info.has_checksum;
         facts.offloads.tcp_segmentation = info.has_segmentation;
-        facts.spreads_flows |= info.has_rss;
+        // The af_packet driver spreads flows too, but moves them when a ring is nearly full.
+        facts.spreads_flows = info.has_rss;
         tracing::debug!(?facts, "started a DPDK port");
         Ok(())
     }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use carousel_pacer::Timestamp;
 
+use super::af_packet::Inspector;
 use super::ffi;
 use super::port::OpenPort;
 use super::transmit::Transmitter;
@@ -18,6 +19,7 @@ pub(super) struct Queue {
     index: u16,
     /// Where a frame in several mbufs is put together.
     spare: Box<[u8]>,
+    inspector: Option<Inspector>,
     polling: Polling,
     may_have_more: bool,
     missed: u64,
@@ -26,7 +28,9 @@ pub(super) struct Queue {
 
 impl Queue {
     pub(super) fn new(port: Arc<OpenPort>, index: u16) -> Self {
+        let inspector = |interface| Inspector::new(interface, port.facts.mtu);
         Self {
+            inspector: port.interface.clone().map(inspector),
             _registration: Registration::new(),
             transmitter: Transmitter::new(port.clone(), index),
             port,
@@ -69,9 +73,10 @@ impl FrameDevice for Queue {
                     read.checksum,
                 )
             };
-            let checksum = match checksum {
-                1 => Checksum::Valid,
-                2 => Checksum::Partial,
+            let checksum = match (checksum, &mut self.inspector) {
+                (1, _) => Checksum::Valid,
+                (2, _) => Checksum::Partial,
+                (_, Some(inspector)) => inspector.inspect(bytes),
                 _ => Checksum::Unverified,
             };
             deliver(Received {

@@ -22,9 +22,6 @@ pub(crate) trait FrameDevice {
     /// What the port is and can do. It never changes.
     fn port(&self) -> Port;
 
-    /// Notes readiness of a descriptor that the device registered.
-    fn on_ready(&mut self, _event: &mio::event::Event) {}
-
     /// Hands at most [`RECEIVE_BATCH`] frames to `deliver`.
     fn receive(&mut self, now: Timestamp, deliver: &mut dyn FnMut(Received<'_>));
 

@@ -44,10 +44,7 @@ pub(crate) fn open(name: &str, cores: usize, routes: &Routes) -> Result<Vec<Atta
     // All join before any core runs: each new member changes where the kernel sends a flow.
     let mut group = None;
     let open_queue = |_| {
-        let socket = PacketSocket::new().map_err(|error| match error.kind() {
-            io::ErrorKind::PermissionDenied => Cause::NoRawPrivilege,
-            _ => Cause::system("open a packet socket")(error),
-        })?;
+        let socket = open_socket()?;
         let [arrivals, departures] = ring::map(&socket, receive::LAYOUT, transmit::LAYOUT)
             .map_err(Cause::system("map the rings"))?;
         socket
@@ -71,6 +68,20 @@ pub(crate) fn open(name: &str, cores: usize, routes: &Routes) -> Result<Vec<Atta
         Ok(Box::new(move |registry: &mio::Registry| device.attach(registry)) as AttachFrames)
     };
     (0..cores).map(open_queue).collect()
+}
+
+/// Finds what would stop [`open`], for a driver that makes its own sockets and gives no reason.
+#[cfg(feature = "dpdk")]
+pub(super) fn check(name: &str, routes: &Routes) -> Result<(), Cause> {
+    Interface::find(name)?.check_shared_use(routes)?;
+    open_socket().map(drop)
+}
+
+fn open_socket() -> Result<PacketSocket, Cause> {
+    PacketSocket::new().map_err(|error| match error.kind() {
+        io::ErrorKind::PermissionDenied => Cause::NoRawPrivilege,
+        _ => Cause::system("open a packet socket")(error),
+    })
 }
 
 struct PacketDevice {

@@ -80,3 +80,25 @@ fn cores_agree_on_free_ports() {
     assert_eq!(first, second);
     assert!(first[0] != first[1] && first[0] != 0);
 }
+
+#[test]
+fn a_port_that_one_core_serves_gets_every_flow() {
+    for (spreads_flows, port) in [(true, PORT), (false, PORT), (true, 50_051)] {
+        let server = HostSetup {
+            spreads_flows,
+            ..HostSetup::new(&B, 3)
+        };
+        let mut bed = Bed::new(&[server, HostSetup::new(&A, 1)]);
+        let address = SocketAddr::new(B[0], port);
+        bed.cores[1].bind_udp(address).unwrap();
+        for _ in 0..30 {
+            let mut sender = bed.connect(3, B[0]);
+            sender.header.peer = address;
+            bed.send(&sender, b"hello");
+        }
+        bed.run(MILLISECOND);
+
+        let cores: Vec<_> = bed.datagrams().iter().map(|(seen, _)| seen.core).collect();
+        assert_eq!(cores, [1; 30]);
+    }
+}

@@ -1,0 +1,4 @@
+//! The frame devices on real interfaces, against Linux's TCP/IP and ngtcp2.
+
+mod library;
+mod support;

@@ -1,0 +1,93 @@
+//! From a stack's settings to a driver for each core.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::driver::{Attach, Attachment, Driver};
+use super::error::{Cause, DeviceError};
+use super::frame::AttachFrames;
+use super::name::{Device, Kind};
+use super::pcap::{Capture, CaptureFile};
+use super::{packet, socket};
+use crate::congestion::CongestionControl;
+use crate::host::{Cidr, Host, Routes, Shared};
+
+/// What a stack's builder says of its device.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Settings {
+    pub(crate) device: Device,
+    pub(crate) addresses: Vec<Cidr>,
+    pub(crate) gateways: Vec<IpAddr>,
+    pub(crate) dpdk_eal: Vec<String>,
+    pub(crate) pcap: Option<PathBuf>,
+}
+
+impl Settings {
+    pub(crate) fn open(
+        &self,
+        cores: usize,
+        congestion: CongestionControl,
+    ) -> Result<Vec<Attach>, DeviceError> {
+        self.try_open(cores, congestion)
+            .map_err(|cause| DeviceError {
+                device: self.device.clone(),
+                cause,
+            })
+    }
+
+    fn try_open(&self, cores: usize, congestion: CongestionControl) -> Result<Vec<Attach>, Cause> {
+        self.check_applicable()?;
+        let routes = || Routes::new(&self.addresses, &self.gateways);
+        let queues = match &self.device.0 {
+            Kind::Socket => return Ok(socket::open(cores)),
+            Kind::Packet(name) => packet::open(name, cores, &routes()?)?,
+            #[cfg(feature = "dpdk")]
+            Kind::Dpdk(name) => super::dpdk::open(name, &self.dpdk_eal, cores, &routes()?)?,
+            #[cfg(not(feature = "dpdk"))]
+            Kind::Dpdk(_) => return Err(Cause::NoDpdk),
+        };
+        // Last, so that a stack that cannot start leaves an earlier capture as it was.
+        let capture = self.create_capture()?;
+        let shared = Shared::new(routes()?, congestion, rand::random(), cores);
+        let host = |(core, queue)| host(shared.clone(), core, queue, capture.clone());
+        Ok(queues.into_iter().enumerate().map(host).collect())
+    }
+
+    /// A setting that would be ignored most likely means that the wrong device was chosen.
+    fn check_applicable(&self) -> Result<(), Cause> {
+        let refuse = |setting, devices| Err(Cause::Inapplicable { setting, devices });
+        let frame_devices = "packet:IFACE or dpdk:DEVARGS";
+        match self.device.0 {
+            Kind::Socket if !self.addresses.is_empty() => refuse("an address", frame_devices),
+            Kind::Socket if !self.gateways.is_empty() => refuse("a gateway", frame_devices),
+            Kind::Socket if self.pcap.is_some() => refuse("a pcap file", frame_devices),
+            Kind::Socket | Kind::Packet(_) if !self.dpdk_eal.is_empty() => {
+                refuse("EAL arguments", "dpdk:DEVARGS")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn create_capture(&self) -> Result<Option<CaptureFile>, Cause> {
+        let create = |path: PathBuf| {
+            CaptureFile::create(&path).map_err(|error| Cause::Capture { path, error })
+        };
+        self.pcap.clone().map(create).transpose()
+    }
+}
+
+fn host(
+    shared: Arc<Shared>,
+    core: usize,
+    queue: AttachFrames,
+    capture: Option<CaptureFile>,
+) -> Attach {
+    Box::new(move |Attachment { registry, waker }| {
+        let mut device = queue(&registry)?;
+        if let Some(file) = capture {
+            device = Box::new(Capture::new(device, file));
+        }
+        Ok(Box::new(Host::new(shared, core, device, waker)) as Box<dyn Driver>)
+    })
+}
