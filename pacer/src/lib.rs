@@ -5,6 +5,8 @@
 
 #![forbid(unsafe_code)]
 
+mod allocator;
+mod instances;
 mod policy;
 mod rate;
 mod schedule;
@@ -13,7 +15,8 @@ mod time;
 mod tree;
 mod wheel;
 
-pub use policy::Policy;
+pub use allocator::Allocator;
+pub use policy::{Class, Match, Policy, PolicyError, UnknownClass};
 pub use rate::{ParseRateError, Rate};
 pub use shaper::{Departure, FlowId, FlowKey, FlowStats, Protocol, Shaper, ShaperConfig, Usage};
 pub use time::Timestamp;

@@ -59,7 +59,7 @@ pub struct Departure<T> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub(super) bytes: u32,
-    pub(super) packets: u32,
+    packets: u32,
 }
 
 impl Usage {
@@ -76,6 +76,13 @@ impl Usage {
     #[inline]
     pub fn bytes(self) -> usize {
         self.bytes as usize
+    }
+
+    /// The bytes that count against rates.
+    #[inline]
+    pub(super) fn cost(self, overhead: u32) -> u32 {
+        self.bytes
+            .saturating_add(self.packets.saturating_mul(overhead))
     }
 }
 

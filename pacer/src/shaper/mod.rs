@@ -1,18 +1,20 @@
 //! The one interface through which a transport meets the pacer.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use slab::Slab;
 
+use crate::allocator::{Core, Local, Tally};
+use crate::instances::{InstanceId, Instances};
 use crate::schedule::MAX_DEBT;
 use crate::time::nanos;
 use crate::tree::{Debt, NodeId, Tree};
-use crate::{Policy, Rate, Timestamp};
+use crate::{Allocator, Policy, Rate, Timestamp};
 
 mod config;
 mod destination;
 mod flow;
+mod placement;
 
 pub use config::ShaperConfig;
 use destination::Destinations;
@@ -50,6 +52,9 @@ pub struct Shaper<T> {
     config: ShaperConfig,
     policy: Policy,
     tree: Tree,
+    instances: Instances,
+    /// Present if other cores enforce the policy too.
+    allocator: Option<Box<Local>>,
     flows: Flows<T>,
     destinations: Destinations,
     batch: u32,
@@ -65,10 +70,20 @@ impl<T: Copy> Shaper<T> {
             config,
             policy: policy.clone(),
             tree,
+            instances: Instances::new(),
+            allocator: None,
             flows: Flows(Slab::new()),
             destinations: Destinations::default(),
             batch: 1,
             serial: 0,
+        }
+    }
+
+    /// A shaper with no flows, which shares the policy's ceilings with other cores' shapers.
+    pub fn with_allocator(config: ShaperConfig, policy: &Policy, allocator: Allocator) -> Self {
+        Self {
+            allocator: (allocator.cores() > 1).then(|| Box::new(Local::new(allocator))),
+            ..Self::new(config, policy)
         }
     }
 
@@ -79,11 +94,18 @@ impl<T: Copy> Shaper<T> {
             index: self.flows.0.vacant_key() as u32,
             serial: self.serial,
         };
+        let instance = self.acquire_instance(now, self.policy.plan().classify(&key), key.peer);
         self.flows.0.insert(Flow {
             tag,
             key,
             serial: id.serial,
-            node: self.tree.add_flow(NodeId::ROOT, id.index),
+            node: self
+                .tree
+                .add_flow(self.instances.get(instance).node, id.index),
+            instance,
+            chosen_class: None,
+            tally: Tally::default(),
+            policy_pace: self.policy_pace(instance),
             destination: self.destinations.acquire(key.peer),
             pace: None,
             congestion_rate: None,
@@ -97,25 +119,18 @@ impl<T: Copy> Shaper<T> {
             bytes: 0,
             nanos_in_shaper: 0,
         });
-        self.update_rate(now, id, Debt::Forgive);
+        self.update_rate(now, id.index, Debt::Forgive);
         id
     }
 
     /// Forgets a flow. No completions are owed for it any more.
     pub fn remove_flow(&mut self, now: Timestamp, flow: FlowId) {
         if self.flows.get(flow).is_some() {
-            let flow = self.flows.0.remove(flow.index as usize);
+            let mut flow = self.flows.0.remove(flow.index as usize);
+            flow.tally.want(&mut self.instances, flow.instance, None);
             self.tree.remove(now, flow.node);
+            self.instances.release(now, &mut self.tree, flow.instance);
             self.destinations.release(flow.key.peer, flow.destination);
-        }
-    }
-
-    /// Follows a flow to a new peer address.
-    pub fn set_peer(&mut self, _now: Timestamp, flow: FlowId, peer: IpAddr) {
-        if let Some(flow) = self.flows.get_mut(flow) {
-            self.destinations.release(flow.key.peer, flow.destination);
-            flow.key.peer = peer.to_canonical();
-            flow.destination = self.destinations.acquire(flow.key.peer);
         }
     }
 
@@ -123,7 +138,7 @@ impl<T: Copy> Shaper<T> {
     pub fn set_pace(&mut self, now: Timestamp, flow: FlowId, pace: Option<Rate>) {
         if let Some(state) = self.flows.get_mut(flow) {
             state.pace = pace;
-            self.update_rate(now, flow, Debt::Forgive);
+            self.update_rate(now, flow.index, Debt::Forgive);
         }
     }
 
@@ -131,7 +146,7 @@ impl<T: Copy> Shaper<T> {
     pub fn set_congestion_rate(&mut self, now: Timestamp, flow: FlowId, rate: Option<Rate>) {
         if let Some(state) = self.flows.get_mut(flow) {
             state.congestion_rate = rate;
-            self.update_rate(now, flow, Debt::Keep);
+            self.update_rate(now, flow.index, Debt::Keep);
         }
     }
 
@@ -144,12 +159,13 @@ impl<T: Copy> Shaper<T> {
 
     /// Says whether a flow has both data and the window to send it.
     pub fn set_backlogged(&mut self, now: Timestamp, flow: FlowId, backlogged: bool) {
-        if let Some(flow) = self.flows.get_mut(flow)
-            && flow.backlogged != backlogged
+        if let Some(state) = self.flows.get_mut(flow)
+            && state.backlogged != backlogged
         {
-            flow.backlogged = backlogged;
-            flow.stamped = now;
-            self.tree.set_work(now, flow.node, flow.can_send(), now);
+            state.backlogged = backlogged;
+            state.stamped = now;
+            self.update_appetite(flow.index);
+            self.offer(now, flow.index, now);
         }
     }
 
@@ -164,6 +180,11 @@ impl<T: Copy> Shaper<T> {
     /// than 250 µs' worth of a destination's rate. [`next_departure`](Self::next_departure) is then
     /// in the past: send the batch and begin another.
     pub fn next(&mut self, now: Timestamp) -> Option<Departure<T>> {
+        if self.next_round().is_some_and(|round| round <= now)
+            && let Some((allocator, mut core, _)) = self.shared(now)
+        {
+            allocator.rebalance(&mut core);
+        }
         let (index, rate) = self.tree.select(now)?;
         let flow = &mut self.flows.0[index as usize];
         let destination = self.destinations.get(flow.destination);
@@ -183,13 +204,14 @@ impl<T: Copy> Shaper<T> {
     ///
     /// Unless that is no bytes, one call of [`complete`](Self::complete) is owed.
     pub fn sealed(&mut self, now: Timestamp, flow: FlowId, usage: Usage, backlogged: bool) {
-        let Some(flow) = self.flows.get_mut(flow) else {
+        let Some(cost) = self.account(now, flow, usage) else {
             return;
         };
+        let index = flow.index;
+        let flow = &mut self.flows.0[index as usize];
         if usage.bytes > 0 {
             flow.in_flight = flow.in_flight.saturating_add(1);
             flow.segments += 1;
-            flow.bytes += u64::from(usage.bytes);
             flow.nanos_in_shaper += nanos(now.duration_since(flow.stamped));
             flow.stamped = now;
             flow.last_segment = usage.bytes;
@@ -203,12 +225,13 @@ impl<T: Copy> Shaper<T> {
             }
         }
         flow.backlogged = backlogged;
-        self.tree
-            .served(now, flow.node, usage.bytes, flow.can_send());
+        self.tree.served(now, flow.node, cost, flow.can_send());
+        self.update_appetite(index);
     }
 
     /// Reports that the device has sent one of a flow's segments. Flows complete in any order.
     pub fn complete(&mut self, now: Timestamp, flow: FlowId) {
+        let index = flow.index;
         let Some(flow) = self.flows.get_mut(flow) else {
             return;
         };
@@ -221,30 +244,30 @@ impl<T: Copy> Shaper<T> {
                 false => now,
             };
             flow.stamped = now;
-            self.tree.set_work(now, flow.node, true, since);
+            self.offer(now, index, since);
         }
     }
 
     /// Charges a flow and its classes for what left outside a departure. No completion is owed.
     pub fn charge(&mut self, now: Timestamp, flow: FlowId, usage: Usage) {
-        if let Some(flow) = self.flows.get_mut(flow) {
-            flow.bytes += u64::from(usage.bytes);
-            self.tree.charge(now, flow.node, usage.bytes);
+        if let Some(cost) = self.account(now, flow, usage) {
+            self.tree
+                .charge(now, self.flows.0[flow.index as usize].node, cost);
         }
     }
 
     /// Like [`charge`](Self::charge), but spares the flow's own pace.
     pub fn charge_class(&mut self, now: Timestamp, flow: FlowId, usage: Usage) {
-        if let Some(flow) = self.flows.get_mut(flow) {
-            flow.bytes += u64::from(usage.bytes);
-            self.tree
-                .charge(now, self.tree.parent(flow.node), usage.bytes);
+        if let Some(cost) = self.account(now, flow, usage) {
+            let class = self.tree.parent(self.flows.0[flow.index as usize].node);
+            self.tree.charge(now, class, cost);
         }
     }
 
     /// When to begin the next batch. A time in the past means at once.
     pub fn next_departure(&self) -> Option<Timestamp> {
-        self.tree.next_departure()
+        let times = [self.tree.next_departure(), self.next_round()];
+        times.into_iter().flatten().min()
     }
 
     /// A flow's counters; all zero once it is removed.
@@ -264,11 +287,64 @@ impl<T: Copy> Shaper<T> {
         self.tree.stamps()
     }
 
-    fn update_rate(&mut self, now: Timestamp, flow: FlowId, debt: Debt) {
-        let flow = &self.flows.0[flow.index as usize];
-        let rates = [self.policy.pace(), flow.pace, flow.congestion_rate];
+    fn update_rate(&mut self, now: Timestamp, index: u32, debt: Debt) {
+        let flow = &self.flows.0[index as usize];
+        let rates = [flow.policy_pace, flow.pace, flow.congestion_rate];
         self.tree
             .set_rate(now, flow.node, rates.into_iter().flatten().min(), debt);
+        self.update_appetite(index);
+    }
+
+    #[inline]
+    fn update_appetite(&mut self, index: u32) {
+        if self.allocator.is_some() {
+            let flow = &mut self.flows.0[index as usize];
+            let rate = || self.tree.rate(flow.node).unwrap_or(Rate::MAX);
+            let wanted = flow.backlogged.then(rate);
+            flow.tally.want(&mut self.instances, flow.instance, wanted);
+        }
+    }
+
+    /// Tells the scheduler whether a flow can send, as it could have from `since`.
+    fn offer(&mut self, now: Timestamp, index: u32, since: Timestamp) {
+        let flow = &self.flows.0[index as usize];
+        let (node, can_send) = (flow.node, flow.can_send());
+        if can_send {
+            self.tell_allocator(now, index, 0);
+        }
+        self.tree.set_work(now, node, can_send, since);
+    }
+
+    /// Counts what a flow sent and returns its cost, unless the flow is gone.
+    fn account(&mut self, now: Timestamp, flow: FlowId, usage: Usage) -> Option<u32> {
+        self.flows.get_mut(flow)?.bytes += u64::from(usage.bytes);
+        let cost = usage.cost(self.policy.overhead());
+        self.tell_allocator(now, flow.index, cost);
+        Some(cost)
+    }
+
+    fn tell_allocator(&mut self, now: Timestamp, index: u32, bytes: u32) {
+        if let Some((allocator, mut core, flows)) = self.shared(now)
+            && core.policy.has_ceilings()
+        {
+            let flow = &mut flows.0[index as usize];
+            allocator.record(&mut core, flow.instance, &mut flow.tally, bytes);
+        }
+    }
+
+    fn next_round(&self) -> Option<Timestamp> {
+        self.allocator.as_ref()?.next_round()
+    }
+
+    /// The allocator, if there is one, and what it works on.
+    fn shared(&mut self, now: Timestamp) -> Option<(&mut Local, Core<'_>, &mut Flows<T>)> {
+        let core = Core {
+            now,
+            policy: &self.policy,
+            tree: &mut self.tree,
+            instances: &mut self.instances,
+        };
+        Some((self.allocator.as_deref_mut()?, core, &mut self.flows))
     }
 }
 
@@ -278,7 +354,12 @@ struct Flow<T> {
     key: FlowKey,
     serial: u32,
     node: NodeId,
+    instance: InstanceId,
+    /// The class that the application named. It outlasts policies that lack it.
+    chosen_class: Option<Box<str>>,
+    tally: Tally,
     destination: u32,
+    policy_pace: Option<Rate>,
     pace: Option<Rate>,
     congestion_rate: Option<Rate>,
     packet_size: u32,

@@ -5,25 +5,28 @@
 //! flow's stamp never moves its class's clock, a class is charged only for what really leaves,
 //! and every step walks one path between a leaf and the root.
 
-use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
 use slab::Slab;
 
 use crate::schedule::Schedule;
-use crate::wheel::Place;
 use crate::{Rate, Timestamp, Wheel, WheelConfig};
 
+mod class;
+mod node;
 mod queue;
 
+use class::ClassState;
+pub(crate) use class::Meter;
+pub(crate) use node::NodeId;
+use node::{Node, Nodes, Role};
 pub(crate) use queue::Claim;
-use queue::{Member, Queue};
+use queue::Member;
 
 #[derive(Debug)]
 pub(crate) struct Tree {
     nodes: Nodes,
-    /// The queues of the classes.
-    queues: Slab<Queue>,
+    classes: Slab<ClassState>,
     wheel: Wheel<NodeId>,
     /// The lateness that is made up at once.
     slack: Duration,
@@ -34,7 +37,7 @@ impl Tree {
     pub(crate) fn new(wheel: WheelConfig) -> Self {
         let mut tree = Self {
             nodes: Nodes(Slab::new()),
-            queues: Slab::new(),
+            classes: Slab::new(),
             wheel: Wheel::new(wheel),
             slack: wheel.granularity.max(MIN_SLACK),
         };
@@ -43,8 +46,8 @@ impl Tree {
     }
 
     pub(crate) fn add_class(&mut self, parent: NodeId, claim: Claim) -> NodeId {
-        let queue = self.queues.insert(Queue::default()) as u32;
-        self.add(parent, claim, Role::Class { queue })
+        let state = self.classes.insert(ClassState::default()) as u32;
+        self.add(parent, claim, Role::Class { state })
     }
 
     /// Adds a leaf, which [`select`](Self::select) will report as `flow`.
@@ -56,9 +59,60 @@ impl Tree {
     /// Removes a node that has no children.
     pub(crate) fn remove(&mut self, now: Timestamp, id: NodeId) {
         self.set_work(now, id, false, now);
-        if let Role::Class { queue } = self.nodes.0.remove(id.index()).role {
-            self.queues.remove(queue as usize);
+        if let Role::Class { state } = self.nodes.0.remove(id.index()).role {
+            self.classes.remove(state as usize);
         }
+    }
+
+    /// Gives the root the limit of a new policy, whose priorities mean something else.
+    pub(crate) fn reset_root(&mut self, now: Timestamp, limit: Option<Rate>) {
+        let root = self.nodes.state_of(NodeId::ROOT).expect("a class");
+        self.classes[root].note_turn(0, Duration::ZERO);
+        self.set_rate(now, NodeId::ROOT, limit, Debt::Forgive);
+    }
+
+    /// Puts a flow under another class. Its own schedule goes with it.
+    pub(crate) fn move_flow(&mut self, now: Timestamp, id: NodeId, parent: NodeId) {
+        let had_work = matches!(self.nodes.get(id).role, Role::Flow { has_work: true, .. });
+        self.set_work(now, id, false, now);
+        let node = self.nodes.get_mut(id);
+        (node.parent, node.member) = (parent, Member::new(Claim::Weight(1)));
+        self.set_work(now, id, had_work, now);
+    }
+
+    pub(crate) fn set_claim(&mut self, id: NodeId, claim: Claim) {
+        let node = self.nodes.get(id);
+        if let Some(parent) = self.nodes.state_of(node.parent)
+            && node.member.claim() != claim
+        {
+            let (queue, due) = (&mut self.classes[parent].queue, node.due);
+            if due {
+                queue.remove(&mut self.nodes, id);
+            }
+            queue.reweigh(&mut self.nodes[id], claim);
+            if due {
+                queue.insert(&mut self.nodes, id);
+            }
+        }
+    }
+
+    /// Puts `heir` as many bytes ahead of its rate as `from` is of its own.
+    pub(crate) fn inherit(&mut self, now: Timestamp, heir: NodeId, from: NodeId) {
+        if let (Some(mut schedule), Some(rate)) = (self.nodes.get(from).schedule, self.rate(heir)) {
+            schedule.set_rate(now, rate);
+            schedule.forgive(now);
+            self.nodes.get_mut(heir).schedule = Some(schedule);
+            self.settle(now, heir, now);
+        }
+    }
+
+    /// The stamp of a node's next segment.
+    pub(crate) fn release(&self, id: NodeId) -> Timestamp {
+        self.nodes.get(id).release()
+    }
+
+    pub(crate) fn meter(&self, now: Timestamp, class: NodeId) -> Meter {
+        self.classes[self.nodes.state_of(class).expect("a class")].meter(now)
     }
 
     pub(crate) fn rate(&self, id: NodeId) -> Option<Rate> {
@@ -69,8 +123,18 @@ impl Tree {
         if self.rate(id) == rate {
             return;
         }
-        match (&mut self.nodes.get_mut(id).schedule, rate) {
+        let node = self.nodes.get_mut(id);
+        if let (Role::Class { .. }, Some(rate)) = (node.role, rate) {
+            node.set_tolerance(rate.time_for(SMALL_PACKET));
+        }
+        match (&mut node.schedule, rate) {
             (Some(schedule), Some(rate)) => {
+                if let Role::Flow { .. } = node.role {
+                    // A flow's tolerance is a packet's time at most, so it shrinks with that.
+                    let ratio =
+                        schedule.rate().bits_per_second() as f32 / rate.bits_per_second() as f32;
+                    node.tolerance = (node.tolerance as f32 * ratio.min(1.0)) as u32;
+                }
                 schedule.set_rate(now, rate);
                 if debt == Debt::Forgive {
                     schedule.forgive(now);
@@ -84,7 +148,7 @@ impl Tree {
     /// Sets how late the wheel may release a node, from its next stamp on.
     #[inline]
     pub(crate) fn set_tolerance(&mut self, id: NodeId, tolerance: Duration) {
-        self.nodes.get_mut(id).tolerance = tolerance.min(MAX_TOLERANCE).subsec_nanos();
+        self.nodes.get_mut(id).set_tolerance(tolerance);
     }
 
     /// Says whether a flow can send. If it can, it counts as having waited from `since`.
@@ -115,7 +179,7 @@ impl Tree {
                 share = share.min(schedule.rate().bits_per_second() as f32);
             }
             let queue = match node.role {
-                Role::Class { queue } => &mut self.queues[queue as usize],
+                Role::Class { state } => &mut self.classes[state as usize].queue,
                 Role::Flow { flow, .. } => {
                     let rate = || Rate::from_bits_per_second(share as u64);
                     return Some((flow, share.is_finite().then(rate)));
@@ -148,10 +212,18 @@ impl Tree {
             let was_due = self.nodes.get(id).due;
             let due = self.review(now, id, now);
             let parent = self.nodes.get(id).parent;
-            let Some(queue) = self.nodes.queue_of(parent) else {
+            let Some(state) = self.nodes.state_of(parent) else {
                 return;
             };
-            let queue = &mut self.queues[queue];
+            let class = &mut self.classes[state];
+            class.bytes += u64::from(bytes);
+            if let Claim::Rank(rank) = self.nodes[id].claim()
+                && let Some(schedule) = &self.nodes.get(parent).schedule
+                && schedule.release() <= now
+            {
+                class.note_turn(rank, schedule.rate().time_for(bytes.into()));
+            }
+            let queue = &mut class.queue;
             if was_due {
                 queue.remove(&mut self.nodes, id);
             }
@@ -177,8 +249,13 @@ impl Tree {
                 node.charge(now, bytes, self.slack);
                 self.settle(now, id, now);
             }
-            if let Some(queue) = self.nodes.queue_of(parent) {
-                self.queues[queue].served_out_of_turn(&mut self.nodes[id], bytes);
+            if let Some(state) = self.nodes.state_of(parent) {
+                let class = &mut self.classes[state];
+                class.bytes += u64::from(bytes);
+                let node = self.nodes.get_mut(id);
+                class
+                    .queue
+                    .served_out_of_turn(&mut node.member, bytes, node.due);
             }
             id = parent;
         }
@@ -202,6 +279,7 @@ impl Tree {
             tolerance: 0,
             role,
             due: false,
+            waits: false,
         }) as u32)
     }
 
@@ -211,6 +289,7 @@ impl Tree {
     /// the caller noticed: otherwise a late wake-up would pass for idleness and never be repaid.
     #[inline]
     fn settle(&mut self, now: Timestamp, mut id: NodeId, mut since: Timestamp) {
+        let waited = self.nodes.get(id).waits;
         loop {
             let was_due = self.nodes.get(id).due;
             if self.review(now, id, since) == was_due {
@@ -218,13 +297,14 @@ impl Tree {
             }
             let node = self.nodes.get(id);
             let parent = node.parent;
-            since = since.max(node.release());
-            let Some(queue) = self.nodes.queue_of(parent) else {
+            since = since.max(node.release().min(now));
+            let Some(state) = self.nodes.state_of(parent) else {
                 return;
             };
             match was_due {
-                true => self.queues[queue].remove(&mut self.nodes, id),
-                false => self.queues[queue].join(&mut self.nodes, id),
+                true => self.classes[state].queue.remove(&mut self.nodes, id),
+                false if waited => self.classes[state].queue.rejoin(&mut self.nodes, id),
+                false => self.classes[state].queue.join(&mut self.nodes, id),
             }
             id = parent;
         }
@@ -239,18 +319,22 @@ impl Tree {
             self.nodes.get_mut(id).place = None;
         }
         let node = self.nodes.get_mut(id);
-        let has_work = match node.role {
-            Role::Flow { has_work, .. } => has_work,
-            Role::Class { queue } => !self.queues[queue as usize].is_empty(),
+        let (has_work, head_start) = match node.role {
+            Role::Flow { has_work, .. } => (has_work, Duration::ZERO),
+            Role::Class { state } => {
+                let class = &mut self.classes[state as usize];
+                (class.has_work(now), class.head_start())
+            }
         };
         match &mut node.schedule {
             Some(schedule) if has_work => schedule.resume(since),
             Some(schedule) => schedule.pause(now),
             None => {}
         }
-        let release = node.release();
+        let release = node.release() - head_start;
         node.due = has_work && release <= now;
-        if has_work && !node.due {
+        node.waits = has_work && !node.due;
+        if node.waits {
             self.wheel.advance(now);
             let tolerance = Duration::new(0, node.tolerance);
             node.place = Some(self.wheel.hold(release, tolerance, id));
@@ -266,106 +350,15 @@ pub(crate) enum Debt {
     Forgive,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct NodeId(u32);
-
-impl NodeId {
-    pub(crate) const ROOT: Self = Self(0);
-    const NONE: Self = Self(u32::MAX);
-
-    #[inline]
-    fn index(self) -> usize {
-        self.0 as usize
-    }
-}
-
-#[derive(Debug)]
-struct Node {
-    member: Member,
-    schedule: Option<Schedule>,
-    /// Its stamp in the wheel.
-    place: Option<Place>,
-    parent: NodeId,
-    /// In nanoseconds.
-    tolerance: u32,
-    role: Role,
-    /// Whether it is in its parent's queue; for the root, whether it would be.
-    due: bool,
-}
-
-impl Node {
-    #[inline]
-    fn release(&self) -> Timestamp {
-        self.schedule
-            .as_ref()
-            .map_or(Timestamp::ZERO, Schedule::release)
-    }
-
-    /// The caller reviews the node next, which pauses it again if it has no work.
-    #[inline]
-    fn charge(&mut self, now: Timestamp, bytes: u32, slack: Duration) {
-        if let Some(schedule) = &mut self.schedule {
-            schedule.resume(now);
-            schedule.charge(now, bytes.into(), slack);
-        }
-    }
-}
-
-#[derive(Clone, Copy, Debug)]
-enum Role {
-    Flow { flow: u32, has_work: bool },
-    Class { queue: u32 },
-}
-
-#[derive(Debug)]
-struct Nodes(Slab<Node>);
-
-impl Nodes {
-    #[inline]
-    fn get(&self, id: NodeId) -> &Node {
-        &self.0[id.index()]
-    }
-
-    #[inline]
-    fn get_mut(&mut self, id: NodeId) -> &mut Node {
-        &mut self.0[id.index()]
-    }
-
-    /// The queue of `id`, if that is a class.
-    #[inline]
-    fn queue_of(&self, id: NodeId) -> Option<usize> {
-        match self.0.get(id.index())?.role {
-            Role::Class { queue } => Some(queue as usize),
-            Role::Flow { .. } => None,
-        }
-    }
-}
-
-impl Index<NodeId> for Nodes {
-    type Output = Member;
-
-    #[inline]
-    fn index(&self, id: NodeId) -> &Member {
-        &self.get(id).member
-    }
-}
-
-impl IndexMut<NodeId> for Nodes {
-    #[inline]
-    fn index_mut(&mut self, id: NodeId) -> &mut Member {
-        &mut self.get_mut(id).member
-    }
-}
-
 /// A sleep overruns by about half of this at the median.
 const MIN_SLACK: Duration = Duration::from_micros(100);
-
-/// Wider slots would save few wake-ups, and use up the lateness that can be repaid.
-const MAX_TOLERANCE: Duration = Duration::from_millis(4);
 
 /// How far ahead bytes sent out of turn can push a schedule. Peers can provoke such bytes, and
 /// must not be able to silence a class for long after they stop.
 const MAX_OVERDRAFT: Duration = Duration::from_secs(1);
+
+/// A class may be released as late as this many bytes take at its rate.
+const SMALL_PACKET: u64 = 1_200;
 
 /// A turn that sent nothing counts as a packet among siblings, so that the others get theirs.
 const EMPTY_TURN: u32 = 1_500;

@@ -12,11 +12,13 @@ use super::NodeId;
 /// The children of one class that are due.
 #[derive(Debug, Default)]
 pub(super) struct Queue {
-    /// In order of finish time. About six for each power of two among the children's steps.
+    /// In order of finish time. A few dozen at most for each power of two among the children's steps.
     buckets: Vec<Bucket>,
     time: u128,
     /// The sum of the members' weights.
     weight: u64,
+    /// The sum of the members' [leads](Member::lead).
+    lead: i128,
 }
 
 impl Queue {
@@ -31,6 +33,31 @@ impl Queue {
         self.weight
     }
 
+    pub(super) fn time(&self) -> u128 {
+        self.time
+    }
+
+    /// Whether a child that comes before `rank` is due, in a queue that serves by rank.
+    #[inline]
+    pub(super) fn has_rank_below(&self, rank: u8) -> bool {
+        self.buckets
+            .first()
+            .is_some_and(|bucket| bucket.finish < rank.into())
+    }
+
+    /// Changes the claim of a child that is not in the queue. It stays as many bytes ahead.
+    pub(super) fn reweigh(&self, member: &mut Member, claim: Claim) {
+        let old = std::mem::replace(member, Member::new(claim));
+        let rescale = |time: u128| time / u128::from(old.per_byte) * u128::from(member.per_byte);
+        member.start = match old.start.checked_sub(self.time) {
+            Some(ahead) => self.time + rescale(ahead),
+            None => self
+                .time
+                .saturating_sub(rescale(self.time - old.start).min(self.time - old.start)),
+        };
+        member.length = old.length;
+    }
+
     /// The child to serve next.
     #[inline]
     pub(super) fn first(&mut self) -> Option<NodeId> {
@@ -38,8 +65,9 @@ impl Queue {
             return Some(bucket.head);
         }
         let bucket = self.buckets.iter().min_by_key(|bucket| bucket.start)?;
-        self.time = bucket.start;
-        Some(bucket.head)
+        let head = bucket.head;
+        self.advance(bucket.start - self.time);
+        Some(head)
     }
 
     /// Adds a child that has been away, and has no claim for that time.
@@ -50,12 +78,25 @@ impl Queue {
         self.insert(members, id);
     }
 
+    /// Adds a child that had work all along, and waited for a rate at or under it.
+    ///
+    /// It keeps a claim to a few turns. Otherwise each wait would cost it the turn that fell in it,
+    /// and a child whose rate is near its share would get neither.
+    #[inline]
+    pub(super) fn rejoin(&mut self, members: &mut impl Members, id: NodeId) {
+        let member = &mut members[id];
+        let oldest = self.time.saturating_sub(KEPT_TURNS * member.step());
+        member.start = member.start.max(oldest);
+        self.insert(members, id);
+    }
+
     /// Adds a child at the start time that it has.
     #[inline]
     pub(super) fn insert(&mut self, members: &mut impl Members, id: NodeId) {
         let member = &mut members[id];
         let (start, finish) = member.rounded();
         self.weight += member.weight;
+        self.lead += member.lead(self.time);
         let later = |bucket: &&Bucket| (bucket.finish, bucket.start) > (finish, start);
         let at = self.buckets.len() - self.buckets.iter().rev().take_while(later).count();
         match self.buckets[..at].last_mut() {
@@ -85,6 +126,7 @@ impl Queue {
         let member = &mut members[id];
         let (previous, next) = (member.previous, member.next);
         self.weight -= member.weight;
+        self.lead -= member.lead(self.time);
         if previous != NodeId::NONE {
             members[previous].next = next;
         }
@@ -107,18 +149,32 @@ impl Queue {
     }
 
     /// Accounts for a turn in which a child, now removed, sent `bytes`.
+    ///
+    /// Virtual time follows the weighted mean of the start times. Advancing it by each segment
+    /// would let it outrun a child that stays while others come and go, and so favour that child.
     #[inline]
     pub(super) fn served(&mut self, member: &mut Member, bytes: u32) {
         member.length = bytes;
         member.start += member.step();
-        self.time += u128::from(bytes) * u128::from(UNIT / (self.weight + member.weight));
+        let ahead = (self.lead + member.lead(self.time)).max(0) as u128 / u128::from(UNIT);
+        self.advance(ahead * u128::from(UNIT / (self.weight + member.weight)));
     }
 
     /// Accounts for `bytes` that a child sent out of turn. That can cost it two turns at most,
     /// which keeps the buckets few.
-    pub(super) fn served_out_of_turn(&self, member: &mut Member, bytes: u32) {
-        let start = member.start + u128::from(bytes) * u128::from(member.per_byte);
-        member.start = start.min(self.time + 2 * member.step()).max(member.start);
+    pub(super) fn served_out_of_turn(&mut self, member: &mut Member, bytes: u32, is_due: bool) {
+        let room = (self.time + 2 * member.step()).saturating_sub(member.start);
+        let delay = room.min(u128::from(bytes) * u128::from(member.per_byte));
+        member.start += delay;
+        if is_due {
+            self.lead += (delay * u128::from(member.weight)) as i128;
+        }
+    }
+
+    #[inline]
+    fn advance(&mut self, by: u128) {
+        self.time += by;
+        self.lead -= (by * u128::from(self.weight)) as i128;
     }
 }
 
@@ -172,7 +228,13 @@ impl Member {
         u128::from(self.length) * u128::from(self.per_byte)
     }
 
-    /// Start and finish time, each off by less than the step.
+    /// How far its start is past `time`, times its weight: bytes, in units of [`UNIT`].
+    #[inline]
+    fn lead(&self, time: u128) -> i128 {
+        self.start.wrapping_sub(time) as i128 * i128::from(self.weight)
+    }
+
+    /// The start time rounded down and the finish time rounded up, so no child is due too soon.
     #[inline]
     fn rounded(&self) -> (u128, u128) {
         if let Some(rank) = self.rank {
@@ -180,7 +242,7 @@ impl Member {
         }
         let span = self.step().next_power_of_two();
         let start = self.start & !(span / 4 - 1);
-        (start, start + span)
+        (start, start + span + span / 4)
     }
 }
 
@@ -190,7 +252,6 @@ pub(crate) enum Claim {
     /// In proportion to this weight.
     Weight(u64),
     /// Strictly, the lowest rank first.
-    #[allow(dead_code)]
     Rank(u8),
 }
 
@@ -203,10 +264,13 @@ struct Bucket {
 }
 
 /// The virtual time of one byte at weight 1.
-const UNIT: u64 = 1 << 62;
+pub(super) const UNIT: u64 = 1 << 62;
 
 /// Room for any rate in bits per second, and for millions of such weights in a sum.
 const MAX_WEIGHT: u64 = 1 << 39;
 
-/// The guess at a child's first segment.
-const FIRST_LENGTH: u32 = 1_500;
+/// The guess at a child's first segment: the least burst of full packets.
+const FIRST_LENGTH: u32 = 3_000;
+
+/// Enough to outlast the segments of lighter siblings that leave during a wait.
+const KEPT_TURNS: u128 = 8;

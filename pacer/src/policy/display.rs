@@ -1,0 +1,78 @@
+//! A policy as a tree, for people.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::{Class, Match, Policy};
+use crate::Protocol;
+
+impl Display for Policy {
+    fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        match self.limit {
+            Some(limit) => write!(f, "egress: rate {limit}")?,
+            None => f.write_str("egress: no limit")?,
+        }
+        if let Some(pace) = self.pace {
+            write!(f, ", pace {pace}")?;
+        }
+        if self.overhead > 0 {
+            write!(f, ", overhead {} B", self.overhead)?;
+        }
+        self.write_children(f, self.plan.classes.len(), "")
+    }
+}
+
+impl Policy {
+    fn write_children(&self, f: &mut Formatter<'_>, parent: usize, indent: &str) -> fmt::Result {
+        let children = &self.plan.family.children[parent];
+        for child in children {
+            let (branch, below) = match Some(child) == children.last() {
+                true => ("└─", "   "),
+                false => ("├─", "│  "),
+            };
+            write!(
+                f,
+                "\n{indent}{branch} {}",
+                describe(&self.plan.classes[*child])
+            )?;
+            self.write_children(f, *child, &format!("{indent}{below}"))?;
+        }
+        Ok(())
+    }
+}
+
+fn describe(class: &Class) -> String {
+    let facts = [
+        class.per_peer.then(|| "per peer".to_owned()),
+        class.rate.map(|rate| format!("rate {rate}")),
+        class.pace.map(|pace| format!("pace {pace}")),
+        (class.priority != 0).then(|| format!("priority {}", class.priority)),
+        class.weight.map(|weight| format!("weight {weight}")),
+        class.matches.as_ref().map(describe_match),
+    ];
+    match join(facts.into_iter().flatten(), ", ") {
+        Some(facts) => format!("{}: {facts}", class.name),
+        None => class.name.clone(),
+    }
+}
+
+fn describe_match(matches: &Match) -> String {
+    let peers = matches
+        .peers
+        .iter()
+        .map(|(address, len)| format!("{address}/{len}"));
+    let protocols = matches.protocols.iter().map(|protocol| match protocol {
+        Protocol::Tcp => "tcp".to_owned(),
+        Protocol::Udp => "udp".to_owned(),
+    });
+    let tests = [
+        join(protocols, "|"),
+        join(peers, "|").map(|peers| format!("peer {peers}")),
+        join(matches.ports.iter().map(u16::to_string), "|").map(|ports| format!("port {ports}")),
+    ];
+    let tests = join(tests.into_iter().flatten(), " ");
+    format!("matches {}", tests.as_deref().unwrap_or("everything"))
+}
+
+fn join(parts: impl Iterator<Item = String>, separator: &str) -> Option<String> {
+    parts.reduce(|all, part| all + separator + &part)
+}

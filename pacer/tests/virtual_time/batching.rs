@@ -1,0 +1,100 @@
+//! What leaves together, and how often the caller must wake.
+
+use std::collections::HashSet;
+
+use carousel_pacer::{Policy, Rate, ShaperConfig, Wheel, WheelConfig, WheelKind};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use crate::sim::*;
+
+fn wheel(kind: WheelKind) -> WheelConfig {
+    WheelConfig::new().with_kind(kind).with_granularity(us(1))
+}
+
+#[test]
+fn a_batch_has_one_segment_a_flow_and_250_microseconds_a_host() {
+    let mut sim = Sim::new(&Policy::new());
+    sim.oversleep = noisy_sleeps();
+    for _ in 0..200 {
+        sim.add_to(host(1), 0, 1, mbit(5));
+    }
+    for _ in 0..5 {
+        sim.add(1, mbit(1_000));
+    }
+    let span = sim.run(ms(1_200));
+    assert_near(sim.mbit(0..200, &span), 1_000.0, 0.5);
+
+    let mut largest = 0;
+    for batch in sim.log.chunk_by(|a, b| a.batch == b.batch) {
+        let flows: HashSet<_> = batch.iter().map(|sent| sent.flow).collect();
+        assert_eq!(flows.len(), batch.len());
+        let to_host = batch.iter().filter(|sent| sent.flow < 200);
+        largest = largest.max(to_host.map(|sent| sent.bytes).sum());
+    }
+    // 250 µs of 1 Gbit/s is 31 kB. The rate is an estimate, which rises while a bunch leaves.
+    assert!((27_000..=39_000).contains(&largest), "{largest}");
+}
+
+#[test]
+fn flows_to_different_hosts_leave_in_one_batch() {
+    let mut sim = Sim::new(&Policy::new());
+    for _ in 0..200 {
+        sim.add(1, mbit(5));
+    }
+    sim.run(ms(100));
+    assert!(
+        sim.log
+            .chunk_by(|a, b| a.batch == b.batch)
+            .all(|batch| batch.len() == 200)
+    );
+}
+
+#[test]
+fn the_multi_level_wheel_wakes_a_fifth_as_often_and_adds_at_most_a_packet_to_a_burst() {
+    let [flat, levels] = [WheelKind::Flat, WheelKind::MultiLevel].map(|kind| {
+        let mut sim = Sim::with(
+            ShaperConfig::new().with_wheel(wheel(kind)),
+            &Policy::new(),
+            1,
+        );
+        let mut rng = StdRng::seed_from_u64(1);
+        let mut rates = Vec::new();
+        for _ in 0..500 {
+            rates.push(Rate::from_bits_per_second(
+                10f64.powf(rng.random_range(5.0..8.0)) as u64,
+            ));
+            sim.add(1, rates.last().copied());
+            sim.run(us(rng.random_range(0..100)));
+        }
+        sim.wake_ups = 0;
+        let span = sim.run(ms(300));
+        for (flow, &rate) in rates.iter().enumerate().step_by(5) {
+            assert!(sim.excess(flow, rate) <= 3 * PACKET, "{rate}");
+            let expected = rate.bytes_in(ms(300)) as usize;
+            assert!(
+                sim.bytes(flow, &span).abs_diff(expected) <= 3 * PACKET,
+                "{rate}"
+            );
+        }
+        sim.wake_ups
+    });
+    println!("wake-ups in 300 ms: flat {flat}, multi-level {levels}");
+    assert!(flat >= 5 * levels);
+}
+
+#[test]
+fn the_multi_level_wheel_spans_all_rates_in_little_memory() {
+    let mut wheel = Wheel::new(wheel(WheelKind::MultiLevel));
+    let now = carousel_pacer::Timestamp::ZERO;
+    for rate in [Rate::MAX, Rate::from_gbit(1), Rate::from_mbit(1), Rate::MIN] {
+        let (gap, tolerance) = (rate.time_for(64_000), rate.time_for(1_500));
+        wheel.insert_within(now + gap, tolerance, gap).unwrap();
+    }
+    while let Some(at) = wheel.next_departure() {
+        let gap = wheel.pop(at).unwrap();
+        assert!(now + gap <= at && at <= now + gap + (gap / 42).max(us(1)));
+    }
+    println!("multi-level wheel: {} bytes", wheel.allocated_bytes());
+    assert!(wheel.allocated_bytes() < 25_000);
+}

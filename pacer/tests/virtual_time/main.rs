@@ -1,0 +1,9 @@
+//! Scenarios in virtual time, through the public interface, judged by what leaves.
+
+mod batching;
+mod classes;
+mod cores;
+mod fluid;
+mod pacing;
+mod senic;
+mod sim;
