@@ -12,6 +12,7 @@ mod device;
 mod error;
 #[allow(dead_code, unused_imports)]
 mod host;
+pub mod http;
 mod queue;
 #[allow(dead_code, unused_imports)]
 mod runtime;

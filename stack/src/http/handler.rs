@@ -1,0 +1,174 @@
+//! The application's service, as all three versions call it.
+
+use std::future::poll_fn;
+use std::io;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::{Request, Response, StatusCode};
+use http_body::SizeHint;
+use tower_service::Service;
+use tracing::warn;
+
+use super::body::{self, LocalBody, NextFrame};
+use super::length::{self, Measured};
+use super::watchdog::{Activity, Hold, Wait};
+use super::{Body, Peer};
+use crate::BoxError;
+
+/// A service with its types hidden.
+#[derive(Clone)]
+pub(super) struct Handler(Rc<dyn Fn(Request<Body>) -> Answer>);
+
+type Answer = LocalBoxFuture<'static, Result<Response<Measured<LocalBody>>, BoxError>>;
+
+impl Handler {
+    pub(super) fn new<S, B>(service: S) -> Self
+    where
+        S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>> + Clone + 'static,
+        B: http_body::Body<Error: Into<BoxError>> + 'static,
+    {
+        Self(Rc::new(move |request| {
+            let mut service = service.clone();
+            Box::pin(async move {
+                let method = request.method().clone();
+                poll_fn(|cx| service.poll_ready(cx))
+                    .await
+                    .map_err(Into::into)?;
+                let response = service.call(request).await.map_err(Into::into)?;
+                let has_content = length::has_content(&method, &response);
+                frame(response, has_content)
+            })
+        }))
+    }
+
+    /// Answers `request`, with 500 if the service fails. The request counts as active until the
+    /// response's body is dropped.
+    pub(super) fn respond(
+        &self,
+        request: Request<Body>,
+        peer: Peer,
+        activity: &Activity,
+    ) -> impl Future<Output = Response<Outgoing>> + use<> {
+        let active = activity.hold(Wait::Service);
+        active.progress();
+        let mut request = request.map(|body| Body::new(Awaited::new(body, activity)));
+        let client = peer.address();
+        request.extensions_mut().insert(peer);
+        let answer = self.0(request);
+        async move {
+            let response = answer.await.unwrap_or_else(|error| {
+                warn!(%client, "the service failed: {error}");
+                let mut response = Response::new(nothing());
+                *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
+                response
+            });
+            response.map(|body| Outgoing::new(body, active))
+        }
+    }
+}
+
+/// Makes a response's Content-Length and its body agree.
+fn frame<B: http_body::Body<Error: Into<BoxError>> + 'static>(
+    mut response: Response<B>,
+    has_content: bool,
+) -> Result<Response<Measured<LocalBody>>, BoxError> {
+    let status = response.status();
+    if status.is_informational() {
+        return Err(format!("{status} cannot be a final response").into());
+    }
+    let hint = response.body().size_hint().exact();
+    let headers = response.headers_mut();
+    // Each version frames the body in its own way.
+    headers.remove(TRANSFER_ENCODING);
+    let length = match status {
+        StatusCode::NO_CONTENT => None,
+        StatusCode::NOT_MODIFIED => length::declared(headers)?,
+        // An empty answer to HEAD says nothing of what GET would send.
+        _ => length::declared(headers)?.or(hint.filter(|&size| has_content || size > 0)),
+    };
+    match length {
+        Some(length) => headers.insert(CONTENT_LENGTH, length.into()),
+        None => headers.remove(CONTENT_LENGTH),
+    };
+    Ok(response.map(|body| match has_content {
+        true => Measured::new(body::erase(body), length),
+        false => nothing(),
+    }))
+}
+
+fn nothing() -> Measured<LocalBody> {
+    Measured::new(Box::pin(Body::empty()), None)
+}
+
+/// A response's body, which keeps its request active.
+pub(super) struct Outgoing {
+    body: Measured<LocalBody>,
+    _active: Hold,
+}
+
+impl Outgoing {
+    fn new(body: Measured<LocalBody>, active: Hold) -> Self {
+        Self {
+            body,
+            _active: active,
+        }
+    }
+}
+
+impl http_body::Body for Outgoing {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<NextFrame> {
+        Pin::new(&mut self.body).poll_frame(cx)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}
+
+/// A request's body, which tells the watchdog while the service waits for it.
+struct Awaited {
+    body: Body,
+    activity: Activity,
+    waiting: Option<Hold>,
+}
+
+impl Awaited {
+    fn new(body: Body, activity: &Activity) -> Self {
+        Self {
+            body,
+            activity: activity.clone(),
+            waiting: None,
+        }
+    }
+}
+
+impl http_body::Body for Awaited {
+    type Data = Bytes;
+    type Error = io::Error;
+
+    fn poll_frame(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<NextFrame> {
+        let this = self.get_mut();
+        let frame = Pin::new(&mut this.body).poll_frame(cx);
+        this.activity.track(Wait::Peer, &mut this.waiting, frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,44 @@
+//! HTTP/1.1 and HTTP/2, written through the wheel.
+//!
+//! A [`Server`] runs one `tower::Service` over both. Each request carries a [`Peer`], with
+//! which a handler sets its connection's pace. A [`Client`] is one connection to a server.
+//!
+//! ```no_run
+//! use axum::{Extension, Router, routing::get};
+//! use carousel_net::http::{Peer, Server};
+//! use carousel_net::{Rate, ServerTls, Stack};
+//!
+//! async fn video(Extension(peer): Extension<Peer>) -> Vec<u8> {
+//!     peer.set_pace(Rate::from_mbit(8));
+//!     vec![0; 10_000_000]
+//! }
+//!
+//! let tls = ServerTls::self_signed(["localhost"])?;
+//! Stack::builder().run(|core| async move {
+//!     let mut server = Server::new(&core);
+//!     server.listen_tls("127.0.0.1:8443".parse()?, &tls)?;
+//!     Ok(server.serve(Router::new().route("/video", get(video))).await?)
+//! })?;
+//! # Ok::<(), carousel_net::BoxError>(())
+//! ```
+
+mod body;
+mod client;
+mod handler;
+mod length;
+mod limits;
+mod over_tcp;
+mod peer;
+mod roster;
+mod server;
+#[cfg(test)]
+mod tests;
+mod watchdog;
+
+#[doc(no_inline)]
+pub use ::http::{Request, Response};
+
+pub use self::body::Body;
+pub use self::client::{Client, Transport};
+pub use self::peer::Peer;
+pub use self::server::Server;

@@ -1,0 +1,25 @@
+//! HTTP/1.1 and HTTP/2, from hyper.
+
+mod client;
+mod loans;
+mod server;
+mod wire;
+
+pub(super) use self::client::Client;
+pub(super) use self::server::serve;
+use crate::Core;
+
+/// The ALPN names, the preferred first.
+pub(super) const PROTOCOLS: [&[u8]; 2] = [HTTP2, b"http/1.1"];
+
+const HTTP2: &[u8] = b"h2";
+
+/// Runs hyper's HTTP/2 tasks on a core.
+#[derive(Clone)]
+struct Executor(Core);
+
+impl<F: Future + 'static> hyper::rt::Executor<F> for Executor {
+    fn execute(&self, future: F) {
+        self.0.spawn(future);
+    }
+}

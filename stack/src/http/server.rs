@@ -1,0 +1,149 @@
+//! Listening, accepting and draining.
+
+use std::future::{pending, poll_fn};
+use std::io;
+use std::net::SocketAddr;
+use std::pin::pin;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::{join_all, select};
+use http::{HeaderValue, Request, Response};
+use tower_service::Service;
+use tracing::warn;
+
+use super::handler::Handler;
+use super::roster::{Phase, Roster};
+use super::watchdog::Watchdog;
+use super::{Body, over_tcp};
+use crate::{BoxError, Core, Error, ServerTls, tcp};
+
+/// An HTTP server on one core. Make one on each core, with the same addresses, to use them all.
+#[derive(Debug)]
+pub struct Server {
+    core: Core,
+    listeners: Vec<Listener>,
+}
+
+#[derive(Debug)]
+enum Listener {
+    /// With the Alt-Svc field that points to HTTP/3, if it speaks TLS.
+    Tcp(tcp::Listener, Option<HeaderValue>),
+}
+
+impl Server {
+    /// A server that listens nowhere yet.
+    pub fn new(core: &Core) -> Self {
+        Self {
+            core: core.clone(),
+            listeners: Vec::new(),
+        }
+    }
+
+    /// Listens for HTTP/1.1 without TLS, and for HTTP/2 from clients that begin with it. Returns
+    /// the address, with the port that was chosen for port 0.
+    pub fn listen(&mut self, address: SocketAddr) -> Result<SocketAddr, Error> {
+        let listener = self.core.listen_tcp(address)?;
+        let address = listener.local_addr();
+        self.listeners.push(Listener::Tcp(listener, None));
+        Ok(address)
+    }
+
+    /// Listens for HTTP/1.1 and HTTP/2 under TLS.
+    /// Returns the address like [`listen`](Self::listen).
+    ///
+    /// The server sets its own ALPN protocols.
+    pub fn listen_tls(
+        &mut self,
+        address: SocketAddr,
+        tls: &ServerTls,
+    ) -> Result<SocketAddr, Error> {
+        let for_tcp = tls.clone().with_protocols(over_tcp::PROTOCOLS);
+        let tcp = self.core.listen_tls(address, &for_tcp)?;
+        let address = tcp.local_addr();
+        let alt_svc = HeaderValue::try_from(format!("h3=\":{}\"; ma=86400", address.port())).ok();
+        self.listeners.extend([Listener::Tcp(tcp, alt_svc)]);
+        Ok(address)
+    }
+
+    /// Answers requests with `service` for ever. Dropping the future cuts every connection.
+    ///
+    /// The service is cloned for each request, and need not be `Send`. If it fails the client gets
+    /// a 500; if its body fails the response is cut off in a way that the client can tell. The only
+    /// error is that the server listens nowhere.
+    pub async fn serve<S, B>(self, service: S) -> Result<(), Error>
+    where
+        S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>> + Clone + 'static,
+        B: http_body::Body<Error: Into<BoxError>> + 'static,
+    {
+        self.serve_until(service, pending::<()>(), Duration::ZERO)
+            .await
+    }
+
+    /// Like [`serve`](Self::serve) until `stop` completes. Then it stops listening, tells clients
+    /// to go away, and gives the requests under way up to `grace` before it cuts them off.
+    pub async fn serve_until<S, B>(
+        self,
+        service: S,
+        stop: impl Future,
+        grace: Duration,
+    ) -> Result<(), Error>
+    where
+        S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>> + Clone + 'static,
+        B: http_body::Body<Error: Into<BoxError>> + 'static,
+    {
+        if self.listeners.is_empty() {
+            let message = "the HTTP server has no address; call `listen` or `listen_tls` first";
+            return Err(Error::Settings(message.into()));
+        }
+        let Self { core, listeners } = self;
+        let (handler, roster) = (Handler::new(service), Roster::default());
+        let accepting = listeners
+            .into_iter()
+            .map(|listener| listener.run(&core, &handler, &roster));
+        select(pin!(stop), join_all(accepting)).await;
+        if core
+            .timeout(grace, roster.conclude(Phase::Draining))
+            .await
+            .is_err()
+        {
+            roster.conclude(Phase::Stopped).await;
+        }
+        Ok(())
+    }
+}
+
+impl Listener {
+    async fn run(self, core: &Core, handler: &Handler, roster: &Roster) {
+        loop {
+            if let Err(error) = poll_fn(|cx| self.poll_accept(cx, core, handler, roster)).await {
+                warn!("cannot accept a connection: {error}");
+                core.sleep(ACCEPT_PAUSE).await;
+            }
+        }
+    }
+
+    /// Accepts a connection, and gives it a task.
+    fn poll_accept(
+        &self,
+        cx: &Context<'_>,
+        core: &Core,
+        handler: &Handler,
+        roster: &Roster,
+    ) -> Poll<io::Result<()>> {
+        let watchdog = || Watchdog::new(core, roster.enrol());
+        match self {
+            Self::Tcp(listener, alt_svc) => listener.poll_accept(cx).map_ok(|stream| {
+                core.spawn(over_tcp::serve(
+                    stream,
+                    alt_svc.clone(),
+                    handler.clone(),
+                    watchdog(),
+                ));
+            }),
+        }
+    }
+}
+
+/// Accepting fails for lack of descriptors or memory, which only time cures.
+const ACCEPT_PAUSE: Duration = Duration::from_millis(250);

@@ -1,0 +1,61 @@
+//! Responses leave at their pace.
+
+use super::*;
+use crate::simulation::Wire;
+
+#[test]
+fn a_handler_sets_the_pace_on_the_wire() {
+    for &via in ALL {
+        for path in ["/endless/300?5", "/endless/65536?5", "/bytes/5000000?5"] {
+            println!("{path} via {via:?}");
+            let mut bed = Bed::new();
+            let response = bed.open(via, path);
+            bed.core.spawn(discard(response));
+            bed.simulation.run(SECOND);
+            let wire = Wire::record(&mut bed.simulation, A[0], 4 * SECOND);
+            wire.assert_rate(Rate::from_mbit(5), 0.003);
+            assert!(wire.peak(MILLISECOND) <= 3100, "{}", wire.peak(MILLISECOND));
+        }
+    }
+}
+
+#[test]
+fn a_request_under_its_rate_takes_one_round_trip() {
+    for &via in ALL {
+        let mut bed = Bed::new();
+        let mut client = bed.connect(via);
+        bed.simulation.run(SECOND);
+        let start = bed.simulation.now();
+        bed.run(async move { fetch(&mut client, get("/bytes/100?100")).await.unwrap() });
+        let took = bed.simulation.now().duration_since(start);
+        assert!(took < 21 * MILLISECOND, "{took:?} via {via:?}");
+    }
+}
+
+#[test]
+fn a_slow_pace_is_not_a_stall() {
+    for &via in ALL {
+        let (mut simulation, home, core) = Simulation::pair(1, &Stack::builder(), 20 * MILLISECOND);
+        let (server_tls, tls) = tls();
+        let mut server = Server::new(&home);
+        let address = match via {
+            Via::Plain => server.listen(PLAIN),
+            _ => server.listen_tls(SERVER, &server_tls),
+        };
+        home.spawn(
+            server.serve(tower::service_fn(async |request: Request<Body>| {
+                request
+                    .extensions()
+                    .get::<Peer>()
+                    .unwrap()
+                    .set_pace(Rate::from_kbit(4));
+                io::Result::Ok(Response::new(Body::from(content(200_000))))
+            })),
+        );
+        let body = simulation.block_on(&home, async move {
+            let mut client = Client::connect(&core, address.unwrap(), via.transport(&tls)).await?;
+            fetch(&mut client, get("/")).await
+        });
+        assert!(body.unwrap() == content(200_000), "via {via:?}");
+    }
+}

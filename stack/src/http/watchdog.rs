@@ -1,0 +1,192 @@
+//! Ending a server's connection when it is idle, when its client stalls, or when the server stops.
+//!
+//! Time spent waiting for the service or for the shaper never counts against a client.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::FutureExt;
+
+use super::limits::PATIENCE;
+use super::roster::{Member, Phase};
+use crate::Core;
+
+/// Watches one connection.
+pub(super) struct Watchdog {
+    core: Core,
+    member: Member,
+    activity: Activity,
+    draining: Cell<bool>,
+}
+
+/// What the transport says of a connection.
+#[derive(Default)]
+pub(super) struct Probe {
+    /// Written bytes wait for the peer or the path, and not for the shaper.
+    pub(super) blocked: bool,
+    pub(super) sent_bytes: u64,
+    /// The peer has closed its side, and may no longer be there.
+    pub(super) deserted: bool,
+}
+
+/// Why a connection is given up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(super) enum Verdict {
+    /// Nothing is unfinished, so what was written may still leave.
+    #[error("the client did not close an idle connection")]
+    Idle,
+    #[error("the client made no progress for {PATIENCE:?}")]
+    Stalled,
+    #[error("the server stopped")]
+    Stopped,
+}
+
+impl Watchdog {
+    pub(super) fn new(core: &Core, member: Member) -> Self {
+        Self {
+            core: core.clone(),
+            member,
+            activity: Activity::default(),
+            draining: Cell::new(false),
+        }
+    }
+
+    pub(super) fn core(&self) -> &Core {
+        &self.core
+    }
+
+    pub(super) fn activity(&self) -> &Activity {
+        &self.activity
+    }
+
+    /// Whether the connection should finish its requests and close. The work given to
+    /// [`run`](Self::run) is polled when this changes.
+    pub(super) fn is_draining(&self) -> bool {
+        self.draining.get()
+    }
+
+    /// Runs the connection's `work` until it ends or is given up.
+    pub(super) async fn run<T>(
+        &self,
+        mut probe: impl FnMut(&Context<'_>) -> Probe,
+        work: impl Future<Output = T>,
+    ) -> Result<T, Verdict> {
+        let mut work = pin!(work);
+        let mut tick = self.core.sleep(TICK);
+        let mut record = Record::default();
+        poll_fn(|cx| {
+            match self.member.phase(cx) {
+                Phase::Serving => {}
+                Phase::Draining => self.draining.set(true),
+                Phase::Stopped => return Poll::Ready(Err(Verdict::Stopped)),
+            }
+            while tick.poll_unpin(cx).is_ready() {
+                tick = self.core.sleep(TICK);
+                match record.judge(&self.activity, &probe(cx)) {
+                    Some(Verdict::Idle) if !self.is_draining() => self.draining.set(true),
+                    Some(verdict) => return Poll::Ready(Err(verdict)),
+                    None => {}
+                }
+            }
+            work.as_mut().poll(cx).map(Ok)
+        })
+        .await
+    }
+}
+
+/// A connection at the last tick.
+#[derive(Default)]
+struct Record {
+    events: usize,
+    sent_bytes: u64,
+    quiet: Duration,
+}
+
+impl Record {
+    fn judge(&mut self, activity: &Activity, probe: &Probe) -> Option<Verdict> {
+        let verdict = if activity.waits_for(Wait::Transport) {
+            (probe.blocked && probe.sent_bytes == self.sent_bytes).then_some(Verdict::Stalled)
+        } else if activity.waits_for(Wait::Peer) {
+            Some(Verdict::Stalled)
+        } else if activity.waits_for(Wait::Service) {
+            probe.deserted.then_some(Verdict::Stalled)
+        } else {
+            Some(Verdict::Idle)
+        };
+        let events = activity.0.events.load(Relaxed);
+        *self = Self {
+            events,
+            sent_bytes: probe.sent_bytes,
+            quiet: match verdict.is_some() && events == self.events {
+                true => self.quiet + TICK,
+                false => Duration::ZERO,
+            },
+        };
+        verdict.filter(|_| self.quiet >= PATIENCE)
+    }
+}
+
+/// What a connection waits for. It is atomic only because a request's body may leave the core.
+#[derive(Clone, Default)]
+pub(super) struct Activity(Arc<Counts>);
+
+#[derive(Default)]
+struct Counts {
+    waits: [AtomicUsize; 3],
+    /// Changes with every sign of progress.
+    events: AtomicUsize,
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Wait {
+    /// A request is being answered.
+    Service,
+    /// The peer owes bytes of a request, or HTTP/2 flow-control credit.
+    Peer,
+    /// The send queue is full, or is being emptied before the close.
+    Transport,
+}
+
+impl Activity {
+    /// Begins a wait, which ends when the result is dropped. Its end counts as progress.
+    pub(super) fn hold(&self, wait: Wait) -> Hold {
+        self.0.waits[wait as usize].fetch_add(1, Relaxed);
+        Hold(self.clone(), wait)
+    }
+
+    /// Keeps a wait in `slot` for as long as an operation's polls are pending.
+    pub(super) fn track<T>(&self, wait: Wait, slot: &mut Option<Hold>, poll: Poll<T>) -> Poll<T> {
+        *slot = poll
+            .is_pending()
+            .then(|| slot.take().unwrap_or_else(|| self.hold(wait)));
+        poll
+    }
+
+    fn waits_for(&self, wait: Wait) -> bool {
+        self.0.waits[wait as usize].load(Relaxed) > 0
+    }
+}
+
+/// One wait of a connection's.
+pub(super) struct Hold(Activity, Wait);
+
+impl Hold {
+    pub(super) fn progress(&self) {
+        self.0.0.events.fetch_add(1, Relaxed);
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.0.waits[self.1 as usize].fetch_sub(1, Relaxed);
+        self.progress();
+    }
+}
+
+/// How often a connection is looked at, and so how late a verdict can be.
+const TICK: Duration = Duration::from_secs(10);
