@@ -14,6 +14,8 @@ mod error;
 mod host;
 pub mod http;
 mod queue;
+#[allow(dead_code)]
+pub mod quic;
 #[allow(dead_code, unused_imports)]
 mod runtime;
 #[cfg(test)]

@@ -18,7 +18,7 @@ use futures_util::FutureExt;
 use crate::device::driver::{Attach, Attachment};
 use crate::error::{BoxError, Error};
 use crate::runtime::{Bell, Clock, Core, EventLoop, Mailbox, Parts, Remote, Runtime};
-use crate::{Cidr, CongestionControl, Device, device};
+use crate::{Cidr, CongestionControl, Device, device, quic};
 
 /// A set of cores that share a device and a policy. Start with [`Stack::builder`].
 #[derive(Debug)]
@@ -188,13 +188,16 @@ impl Builder {
     }
 
     /// The parts of one core for each bell. A seed makes the stack's own random choices repeat.
-    pub(crate) fn parts(&self, bells: Vec<Arc<Bell>>, _seed: Option<u64>) -> Vec<Parts> {
+    pub(crate) fn parts(&self, bells: Vec<Arc<Bell>>, seed: Option<u64>) -> Vec<Parts> {
         let mailboxes: Vec<_> = bells.iter().map(Mailbox::new).collect();
+        let remotes = mailboxes.iter().map(Mailbox::remote).collect();
+        let quic = Arc::new(quic::Cluster::new(remotes, self.congestion, seed));
         let part = |(index, (bell, mailbox))| Parts {
             index,
             bell,
             mailbox,
             shaper: Shaper::new(self.shaper_config(), &self.policy),
+            quic: quic.clone(),
         };
         bells
             .into_iter()

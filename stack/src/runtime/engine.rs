@@ -14,7 +14,7 @@ use super::link::{Agenda, Connection, Demand, Key, Link};
 use super::timers::Timers;
 use crate::device::driver::{Driver, Event};
 use crate::stats::Stats;
-use crate::tcp;
+use crate::{quic, tcp};
 
 /// Everything on a core but its tasks. It is handed the time, and never blocks.
 pub(crate) struct Engine {
@@ -24,6 +24,7 @@ pub(crate) struct Engine {
     pub(crate) driver: Box<dyn Driver>,
     pub(crate) shaper: Shaper<Key>,
     pub(crate) tcp: tcp::Routes,
+    pub(crate) quic: quic::Routes,
     /// The application has ended, so connections skip waits that only serve their peers.
     pub(crate) exiting: bool,
     /// Room for the pieces of a segment. Empty between departures.
@@ -42,13 +43,19 @@ struct Entry {
 }
 
 impl Engine {
-    pub(super) fn new(clock: Clock, driver: Box<dyn Driver>, shaper: Shaper<Key>) -> Self {
+    pub(super) fn new(
+        clock: Clock,
+        driver: Box<dyn Driver>,
+        shaper: Shaper<Key>,
+        quic: quic::Routes,
+    ) -> Self {
         Self {
             now: clock.now(),
             clock,
             driver,
             shaper,
             tcp: tcp::Routes::default(),
+            quic,
             exiting: false,
             pieces: Vec::new(),
             connections: Slab::new(),
@@ -244,7 +251,8 @@ impl Engine {
         let mut events = mem::take(&mut self.events);
         for event in events.drain(..) {
             match event {
-                Event::Datagrams(_) | Event::Unreachable(..) => {}
+                Event::Datagrams(incoming) => quic::receive(self, incoming),
+                Event::Unreachable(socket, error) => quic::on_unreachable(self, socket, &error),
                 Event::Completed(ticket) => self.complete(Key::completed_by(ticket)),
                 Event::Acceptable(listener) => self.tcp.on_acceptable(listener),
                 Event::Readable(stream) => self.tcp.on_readable(stream),

@@ -30,6 +30,7 @@ pub use self::tasks::Task;
 pub(crate) use self::tasks::{Waiters, park, unpark};
 use self::timers::Timers;
 use crate::device::driver::Driver;
+use crate::quic;
 
 /// A core, without the means to wait.
 pub(crate) struct Runtime {
@@ -44,12 +45,14 @@ pub(crate) struct Parts {
     pub(crate) bell: Arc<Bell>,
     pub(crate) mailbox: Mailbox,
     pub(crate) shaper: Shaper<Key>,
+    pub(crate) quic: Arc<quic::Cluster>,
 }
 
 impl Runtime {
     pub(crate) fn new(parts: Parts, driver: Box<dyn Driver>, clock: Clock) -> Self {
         let executor = Executor::new(Signal::new(&parts.bell));
-        let engine = Engine::new(clock.clone(), driver, parts.shaper);
+        let quic = quic::Routes::new(parts.quic, parts.index);
+        let engine = Engine::new(clock.clone(), driver, parts.shaper, quic);
         let core = Core(Rc::new(handle::Shared {
             index: parts.index,
             clock,

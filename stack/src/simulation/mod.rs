@@ -1,5 +1,11 @@
 //! Real cores on the simulated network, in virtual time. Each file here is one scenario.
 
+mod quic_handshakes;
+mod quic_loss;
+mod quic_pacing;
+mod quic_pair;
+mod quic_paths;
+mod quic_streams;
 mod tcp_streams;
 mod wire;
 
@@ -14,11 +20,12 @@ use carousel_pacer::Timestamp;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
+pub(crate) use self::quic_pair::{QuicPair, read_to_end};
 pub(crate) use self::wire::Wire;
 pub(crate) use crate::device::sim::bed::{A, B, MILLISECOND, PORT, SECOND};
 use crate::device::sim::{HostSetup, Link, Network};
 use crate::runtime::{Clock, Runtime};
-use crate::{Builder, ClientTls, Core, ServerTls, Stack};
+use crate::{Builder, ClientTls, Core, Policy, Rate, ServerTls, Stack};
 
 pub(crate) struct Simulation {
     pub(crate) network: Network,
@@ -105,6 +112,11 @@ impl Simulation {
             }
         }
     }
+}
+
+/// A stack that holds each connection to `pace`.
+pub(crate) fn paced(pace: Rate) -> Builder {
+    Stack::builder().policy(Policy::new().with_pace(pace))
 }
 
 /// One way of a perfect path.

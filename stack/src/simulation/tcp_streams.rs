@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use super::*;
 use crate::tcp::Stream;
-use crate::{Policy, Rate};
 
 /// The server's and the client's end of a connection over a 20 ms path.
 fn connected(builder: &Builder, secure: bool) -> (Simulation, Core, Stream, Stream) {
@@ -34,14 +33,11 @@ async fn read_all(mut stream: Stream) -> io::Result<Vec<u8>> {
     Ok(all)
 }
 
-fn paced(mbit: u64) -> Builder {
-    Stack::builder().policy(Policy::new().with_pace(Rate::from_mbit(mbit)))
-}
-
 #[test]
 fn a_dropped_stream_still_delivers_what_was_written() {
     for secure in [false, true] {
-        let (mut simulation, core, mut ours, theirs) = connected(&paced(50), secure);
+        let (mut simulation, core, mut ours, theirs) =
+            connected(&paced(Rate::from_mbit(50)), secure);
         core.spawn(async move { ours.write(content(500_000)).await });
         let received = simulation.block_on(&core, read_all(theirs)).unwrap();
         assert!(received == content(500_000));
@@ -51,7 +47,8 @@ fn a_dropped_stream_still_delivers_what_was_written() {
 #[test]
 fn the_wire_carries_the_pace_two_packets_at_a_time() {
     for secure in [false, true] {
-        let (mut simulation, core, mut ours, theirs) = connected(&paced(5), secure);
+        let (mut simulation, core, mut ours, theirs) =
+            connected(&paced(Rate::from_mbit(5)), secure);
         core.spawn(async move { ours.write(content(4_000_000)).await });
         core.spawn(read_all(theirs));
         simulation.run(SECOND);
@@ -63,7 +60,7 @@ fn the_wire_carries_the_pace_two_packets_at_a_time() {
 
 #[test]
 fn a_write_ends_when_its_last_byte_has_left() {
-    let (mut simulation, core, mut ours, theirs) = connected(&paced(8), false);
+    let (mut simulation, core, mut ours, theirs) = connected(&paced(Rate::from_mbit(8)), false);
     core.spawn(read_all(theirs));
     let start = simulation.now();
     let stats = simulation.block_on(&core, async move {
@@ -83,7 +80,8 @@ fn a_write_ends_when_its_last_byte_has_left() {
 #[test]
 fn a_reset_never_passes_for_the_end() {
     for secure in [false, true] {
-        let (mut simulation, core, mut ours, theirs) = connected(&paced(50), secure);
+        let (mut simulation, core, mut ours, theirs) =
+            connected(&paced(Rate::from_mbit(50)), secure);
         core.spawn(async move {
             ours.write(content(10_000)).await.unwrap();
             ours.reset();

@@ -1,0 +1,278 @@
+//! The application's end of a QUIC connection.
+
+use std::cell::{RefCell, RefMut};
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+use std::{fmt, io, mem};
+
+use bytes::Bytes;
+use carousel_pacer::Rate;
+use quinn_proto::crypto::rustls::HandshakeData;
+use quinn_proto::{Dir, StreamId};
+
+use super::routes::{self, Port};
+use super::state::State;
+use super::{Error, RecvStream, SendStream, code};
+use crate::runtime::Key;
+use crate::{Core, Stats};
+
+/// A QUIC connection. Its streams and datagrams share one pace, and take turns a burst at a time.
+///
+/// A clone is another handle to it. When all handles and streams are dropped, what was written
+/// still leaves at its pace, unless the peer takes nothing for 30 s. Then it closes with code 0.
+#[derive(Clone)]
+pub struct Connection(Rc<Handle>);
+
+struct Handle {
+    core: Core,
+    state: Rc<RefCell<State>>,
+}
+
+impl Connection {
+    pub(super) fn new(core: &Core, state: Rc<RefCell<State>>) -> Self {
+        let core = core.clone();
+        Self(Rc::new(Handle { core, state }))
+    }
+
+    /// Opens a stream for both ways, once the peer allows one more. The peer learns of it with the
+    /// first byte.
+    pub async fn open_bi(&self) -> Result<(SendStream, RecvStream), Error> {
+        poll_fn(|cx| self.poll_open_bi(cx)).await
+    }
+
+    /// Waits for the peer to open a stream for both ways.
+    pub async fn accept_bi(&self) -> Result<(SendStream, RecvStream), Error> {
+        poll_fn(|cx| self.poll_accept_bi(cx)).await
+    }
+
+    /// Opens a stream that only this end writes.
+    pub async fn open_uni(&self) -> Result<SendStream, Error> {
+        poll_fn(|cx| self.poll_open_uni(cx)).await
+    }
+
+    /// Waits for the peer to open a stream that only it writes.
+    pub async fn accept_uni(&self) -> Result<RecvStream, Error> {
+        poll_fn(|cx| self.poll_accept_uni(cx)).await
+    }
+
+    /// Queues an unreliable datagram (RFC 9221). It waits while 64 are queued for the shaper.
+    pub async fn send_datagram(&self, datagram: impl Into<Bytes>) -> Result<(), Error> {
+        let datagram = datagram.into();
+        poll_fn(|cx| {
+            let state = &mut *self.state();
+            state.check()?;
+            let limit = state
+                .quinn
+                .datagrams()
+                .max_size()
+                .ok_or(Error::DatagramsUnsupported)?;
+            if datagram.len() > limit {
+                return Poll::Ready(Err(Error::DatagramTooLarge { limit }));
+            }
+            state
+                .outbox
+                .poll_send_datagram(&datagram, &mut state.link, cx)
+                .map(Ok)
+        })
+        .await
+    }
+
+    /// Waits for a datagram. Past 1 MB of unread ones, the oldest are dropped.
+    pub async fn read_datagram(&self) -> Result<Bytes, Error> {
+        poll_fn(|cx| {
+            ready!(self.core().spend(1, cx));
+            let mut state = self.state();
+            match state.quinn.datagrams().recv() {
+                Some(datagram) => Poll::Ready(Ok(datagram)),
+                None => {
+                    state.check()?;
+                    state.waiters.park(cx)
+                }
+            }
+        })
+        .await
+    }
+
+    /// The largest datagram that can be sent, if the peer takes any. It follows the path's MTU.
+    pub fn max_datagram_size(&self) -> Option<usize> {
+        self.state().quinn.datagrams().max_size()
+    }
+
+    /// Caps the connection's rate from now on, or lifts the cap with `None`. The policy's rates and
+    /// congestion control still hold.
+    pub fn set_pace(&self, pace: impl Into<Option<Rate>>) {
+        self.core().engine().set_pace(self.key(), pace.into());
+    }
+
+    /// Pings the peer after this much silence, from 100 ms to 10 s, or stops with `None`. Without
+    /// pings, a connection with nothing to send ends after 30 s.
+    pub fn set_keep_alive(&self, interval: impl Into<Option<Duration>>) {
+        let mut state = self.state();
+        state.keep_alive = interval.into().map(|interval| interval.max(MIN_KEEP_ALIVE));
+        state.link.touch();
+    }
+
+    /// Moves to new packet keys (RFC 9001, section 6). That also happens unasked, well before the
+    /// keys wear out.
+    pub fn update_keys(&self) {
+        self.state().quinn.force_key_update();
+    }
+
+    /// Moves a client to a new local port, and to the address that now leads to the server
+    /// (RFC 9000, section 9). Returns that address.
+    pub fn migrate(&self) -> io::Result<SocketAddr> {
+        let (engine, state) = (&mut *self.core().engine(), &mut *self.state());
+        state.check()?;
+        let old = engine.quic.ports.get(&state.sealer.socket);
+        let Some(old) = old
+            .filter(|port| port.owner.is_some() && state.is_established())
+            .cloned()
+        else {
+            let message = "only a client can migrate, and only after its handshake";
+            return Err(io::Error::new(io::ErrorKind::Unsupported, message));
+        };
+        let (socket, address) = engine.driver.connect_udp(state.quinn.remote_address())?;
+        engine.quic.ports.insert(socket, Port { address, ..old });
+        routes::release(engine, mem::replace(&mut state.sealer.socket, socket));
+        state.quinn.local_address_changed();
+        state.sealer.let_one_pass();
+        state.link.touch();
+        Ok(address)
+    }
+
+    /// The connection's measurements.
+    pub fn stats(&self) -> Stats {
+        let state = self.state();
+        let path = state.quinn.stats().path;
+        Stats {
+            rtt: path.rtt,
+            congestion_window: state.quinn.congestion_state().metrics().congestion_window,
+            sent_packets: path.sent_packets,
+            lost_packets: path.lost_packets,
+            ..state.link.stats(&self.core().engine())
+        }
+    }
+
+    /// The peer's address, which changes if it migrates.
+    pub fn peer_addr(&self) -> SocketAddr {
+        self.state().quinn.remote_address()
+    }
+
+    /// The protocol that ALPN chose. A client that sends early data knows it only once it is
+    /// [`established`](Self::established).
+    pub fn protocol(&self) -> Option<Vec<u8>> {
+        let data = self.state().quinn.crypto_session().handshake_data()?;
+        data.downcast::<HandshakeData>().ok()?.protocol
+    }
+
+    /// Waits for the end of the handshake. What is read before it is early data, which may be a
+    /// replay.
+    pub async fn established(&self) -> Result<(), Error> {
+        poll_fn(|cx| {
+            let mut state = self.state();
+            if state.is_established() {
+                return Poll::Ready(Ok(()));
+            }
+            state.check()?;
+            state.waiters.park(cx)
+        })
+        .await
+    }
+
+    /// Closes the connection at once, and drops what is unsent. Codes have 62 bits.
+    pub fn close(&self, code: u64, reason: impl Into<Bytes>) {
+        self.state()
+            .close(&self.core().engine(), super::code(code), reason.into());
+    }
+
+    /// Waits until the connection has ended, and says why.
+    pub async fn closed(&self) -> Error {
+        poll_fn(|cx| {
+            let mut state = self.state();
+            state
+                .check()
+                .map_or_else(Poll::Ready, |()| state.waiters.park(cx))
+        })
+        .await
+    }
+
+    pub(crate) fn poll_open_bi(
+        &self,
+        cx: &Context<'_>,
+    ) -> Poll<Result<(SendStream, RecvStream), Error>> {
+        self.state()
+            .poll_open(Dir::Bi, cx)
+            .map_ok(|id| self.both(id))
+    }
+
+    pub(crate) fn poll_accept_bi(
+        &self,
+        cx: &Context<'_>,
+    ) -> Poll<Result<(SendStream, RecvStream), Error>> {
+        self.state()
+            .poll_accept(Dir::Bi, cx)
+            .map_ok(|id| self.both(id))
+    }
+
+    pub(crate) fn poll_open_uni(&self, cx: &Context<'_>) -> Poll<Result<SendStream, Error>> {
+        self.state()
+            .poll_open(Dir::Uni, cx)
+            .map_ok(|id| SendStream::new(self, id))
+    }
+
+    pub(crate) fn poll_accept_uni(&self, cx: &Context<'_>) -> Poll<Result<RecvStream, Error>> {
+        self.state()
+            .poll_accept(Dir::Uni, cx)
+            .map_ok(|id| RecvStream::new(self, id))
+    }
+
+    /// Closes the connection once the peer has what was written.
+    pub(crate) fn close_when_sent(&self, value: u64) {
+        self.state().close_when_sent(code(value));
+    }
+
+    pub(crate) fn is_established(&self) -> bool {
+        self.state().is_established()
+    }
+
+    /// Whether written bytes wait for the peer or the path, and not for the shaper.
+    pub(crate) fn is_blocked(&self) -> bool {
+        let state = self.state();
+        state.outbox.has_unsent() && !state.sealer.demand(&state.quinn, &state.outbox).backlogged
+    }
+
+    pub(crate) fn key(&self) -> Key {
+        self.state().link.key()
+    }
+
+    pub(super) fn core(&self) -> &Core {
+        &self.0.core
+    }
+
+    pub(super) fn state(&self) -> RefMut<'_, State> {
+        self.0.state.borrow_mut()
+    }
+
+    fn both(&self, id: StreamId) -> (SendStream, RecvStream) {
+        (SendStream::new(self, id), RecvStream::new(self, id))
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        self.state.borrow_mut().close_when_sent(code(0));
+    }
+}
+
+impl fmt::Debug for Connection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Connection")
+            .field("peer", &self.peer_addr())
+            .finish()
+    }
+}
+
+const MIN_KEEP_ALIVE: Duration = Duration::from_millis(100);

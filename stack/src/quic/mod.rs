@@ -1,0 +1,49 @@
+//! QUIC, sealed at departure.
+//!
+//! ```no_run
+//! # use carousel_net::{Rate, ServerTls, Stack};
+//! let tls = ServerTls::self_signed(["localhost"])?.with_protocols(["video"]);
+//! Stack::builder().run(move |core| async move {
+//!     let listener = core.listen_quic("127.0.0.1:7000".parse()?, &tls)?;
+//!     loop {
+//!         let connection = listener.accept().await?;
+//!         connection.set_pace(Rate::from_mbit(8));
+//!         core.spawn(async move {
+//!             let mut stream = connection.open_uni().await?;
+//!             stream.write(vec![0; 10_000_000]).await?;
+//!             stream.finish().await
+//!         });
+//!     }
+//! })?;
+//! # Ok::<(), carousel_net::BoxError>(())
+//! ```
+
+mod cluster;
+mod connection;
+mod early;
+mod endpoint;
+mod error;
+mod gate;
+mod ids;
+mod listener;
+mod outbox;
+mod routes;
+mod sealer;
+mod state;
+mod stream;
+
+use quinn_proto::VarInt;
+
+pub(crate) use self::cluster::Cluster;
+pub use self::connection::Connection;
+pub use self::error::Error;
+pub use self::listener::Listener;
+#[cfg(test)]
+pub(crate) use self::routes::outgoing;
+pub(crate) use self::routes::{Routes, on_unreachable, receive};
+pub use self::stream::{RecvStream, SendStream};
+
+/// An application's error code, of which QUIC carries 62 bits.
+fn code(value: u64) -> VarInt {
+    VarInt::from_u64(value).unwrap_or(VarInt::MAX)
+}

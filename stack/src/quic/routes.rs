@@ -1,0 +1,251 @@
+//! Takes each datagram to its core, and there to its connection.
+
+use std::cell::RefCell;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::{io, mem};
+
+use bytes::BytesMut;
+use carousel_pacer::{FlowKey, Protocol};
+use quinn_proto::{ConnectionHandle, DatagramEvent, EcnCodepoint, Side, Transmit};
+use rand::rngs::StdRng;
+use rustc_hash::FxHashMap;
+use tracing::debug;
+
+use super::endpoint::{Admission, Endpoint};
+use super::gate::Gate;
+use super::sealer::Sealer;
+use super::state::State;
+use super::{Cluster, Error};
+use crate::device::driver::{Incoming, Outgoing, Ticket, UdpId};
+use crate::runtime::Engine;
+
+/// A core's UDP ports.
+pub(crate) struct Routes {
+    pub(super) cluster: Arc<Cluster>,
+    pub(super) core: u8,
+    pub(super) random: StdRng,
+    pub(super) ports: FxHashMap<UdpId, Port>,
+    /// The listeners' ports, by the address that all cores know them under.
+    pub(super) listeners: FxHashMap<SocketAddr, UdpId>,
+    pub(super) clients: Option<Rc<RefCell<Endpoint>>>,
+    /// Room to seal into. Empty between uses.
+    pub(super) buffers: [Vec<u8>; 2],
+}
+
+#[derive(Clone)]
+pub(super) struct Port {
+    pub(super) endpoint: Rc<RefCell<Endpoint>>,
+    pub(super) address: SocketAddr,
+    /// The client that it belongs to. Otherwise it is a listener's.
+    pub(super) owner: Option<ConnectionHandle>,
+}
+
+struct Datagram {
+    peer: SocketAddr,
+    local: Option<IpAddr>,
+    ecn: Option<EcnCodepoint>,
+    bytes: BytesMut,
+}
+
+impl Routes {
+    pub(crate) fn new(cluster: Arc<Cluster>, core: usize) -> Self {
+        let core = u8::try_from(core).expect("a stack has at most 256 cores");
+        Self {
+            random: cluster.random(core),
+            cluster,
+            core,
+            ports: FxHashMap::default(),
+            listeners: FxHashMap::default(),
+            clients: None,
+            buffers: Default::default(),
+        }
+    }
+
+    /// Whether every port has been closed.
+    #[cfg(test)]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.ports.is_empty() && self.listeners.is_empty()
+    }
+
+    /// The core that a listener's datagram belongs to, if that is another.
+    ///
+    /// This comes before quinn sees the datagram, or it would answer with a stateless reset.
+    fn other_core(&self, datagram: &[u8]) -> Option<usize> {
+        let cores = self.cluster.remotes.len();
+        let core = (cores > 1).then(|| self.cluster.cipher.core_of(datagram))??;
+        (core != self.core && usize::from(core) < cores).then_some(core.into())
+    }
+}
+
+pub(crate) fn receive(engine: &mut Engine, mut incoming: Incoming) {
+    let socket = incoming.socket;
+    let Some(port) = engine.quic.ports.get(&socket).cloned() else {
+        return;
+    };
+    while !incoming.payload.is_empty() {
+        let length = incoming.stride.clamp(1, incoming.payload.len());
+        let datagram = Datagram {
+            peer: incoming.peer,
+            local: incoming.local,
+            ecn: incoming.ecn,
+            bytes: incoming.payload.split_to(length),
+        };
+        match engine
+            .quic
+            .other_core(&datagram.bytes)
+            .filter(|_| port.owner.is_none())
+        {
+            None => deliver(engine, socket, &port, datagram),
+            Some(core) => forward(engine, core, port.address, datagram),
+        }
+    }
+}
+
+/// Anyone can forge the ICMP error behind this, so it ends a handshake and nothing else.
+pub(crate) fn on_unreachable(engine: &Engine, socket: UdpId, error: &io::Error) {
+    let port = engine.quic.ports.get(&socket);
+    let Some(state) = port.and_then(|port| port.endpoint.borrow().get(port.owner?)) else {
+        return;
+    };
+    let mut state = state.borrow_mut();
+    if !state.is_established() {
+        let error = match error.kind() {
+            io::ErrorKind::ConnectionRefused => Error::Refused,
+            _ => Error::Transport(error.to_string()),
+        };
+        state.give_up(engine, error);
+    }
+}
+
+/// The device spreads by address, so after a peer has moved its datagrams may come to any core.
+fn forward(engine: &Engine, core: usize, listener: SocketAddr, datagram: Datagram) {
+    engine.quic.cluster.remotes[core].offer(move |engine| {
+        if let Some(&socket) = engine.quic.listeners.get(&listener)
+            && let Some(port) = engine.quic.ports.get(&socket).cloned()
+        {
+            deliver(engine, socket, &port, datagram);
+        }
+    });
+}
+
+fn deliver(engine: &mut Engine, socket: UdpId, port: &Port, datagram: Datagram) {
+    let Datagram {
+        peer,
+        local,
+        ecn,
+        bytes,
+    } = datagram;
+    let mut buffer = mem::take(&mut engine.quic.buffers[0]);
+    let event = port.endpoint.borrow_mut().quinn.handle(
+        engine.instant(),
+        peer,
+        local,
+        ecn,
+        bytes,
+        &mut buffer,
+    );
+    let answer = match event {
+        Some(DatagramEvent::ConnectionEvent(handle, packet)) => {
+            let state = port.endpoint.borrow().get(handle);
+            if let Some(state) = state {
+                state.borrow_mut().on_packet(engine, packet);
+            }
+            None
+        }
+        Some(DatagramEvent::NewConnection(incoming)) => {
+            admit(engine, socket, port, incoming, &mut buffer)
+        }
+        Some(DatagramEvent::Response(answer)) => Some(answer),
+        None => None,
+    };
+    if let Some(answer) = answer {
+        engine
+            .driver
+            .send_udp(engine.now, &outgoing(socket, &answer, None), &mut buffer);
+    }
+    buffer.clear();
+    engine.quic.buffers[0] = buffer;
+}
+
+/// Starts a server's connection, or returns the answer that turns the client away.
+fn admit(
+    engine: &mut Engine,
+    socket: UdpId,
+    port: &Port,
+    incoming: quinn_proto::Incoming,
+    buffer: &mut Vec<u8>,
+) -> Option<Transmit> {
+    let mut endpoint = port.endpoint.borrow_mut();
+    let mut config = match endpoint.admit(&incoming) {
+        Admission::Accept(config) => config,
+        Admission::Retry => return endpoint.quinn.retry(incoming, buffer).ok(),
+        Admission::Refuse => return Some(endpoint.quinn.refuse(incoming, buffer)),
+    };
+    let (now, peer) = (engine.instant(), incoming.remote_address());
+    let (transport, gate) =
+        engine
+            .quic
+            .cluster
+            .transport(now, *incoming.orig_dst_cid(), Side::Server);
+    config.transport_config(transport);
+    match endpoint
+        .quinn
+        .accept(incoming, now, buffer, Some(Arc::new(config)))
+    {
+        Ok(accepted) => {
+            drop(endpoint);
+            add(engine, socket, port, accepted, gate);
+            None
+        }
+        Err(error) => {
+            debug!(%peer, "a QUIC handshake failed: {}", error.cause);
+            error.response
+        }
+    }
+}
+
+/// Gives a connection that quinn has made its place in the core and its endpoint.
+pub(super) fn add(
+    engine: &mut Engine,
+    socket: UdpId,
+    port: &Port,
+    made: (ConnectionHandle, quinn_proto::Connection),
+    gate: Arc<Gate>,
+) -> Rc<RefCell<State>> {
+    let (handle, now) = (made.0, engine.now);
+    let flow = FlowKey::new(
+        Protocol::Udp,
+        made.1.remote_address().ip(),
+        port.address.port(),
+    );
+    let sealer = Sealer::new(socket, gate);
+    let state = engine.add(flow, |link| {
+        State::new(link, made, sealer, port.endpoint.clone(), now)
+    });
+    port.endpoint.borrow_mut().insert(handle, state.clone());
+    state
+}
+
+/// Closes a client's port, or a listener's if the listener and all its connections are gone.
+pub(super) fn release(engine: &mut Engine, socket: UdpId) {
+    let routes = &mut engine.quic;
+    let is_over = |port: &Port| port.owner.is_some() || port.endpoint.borrow().is_over();
+    if routes.ports.get(&socket).is_some_and(is_over) {
+        routes.ports.remove(&socket);
+        routes.listeners.retain(|_, listener| *listener != socket);
+        engine.driver.close_udp(socket);
+    }
+}
+
+pub(crate) fn outgoing(socket: UdpId, transmit: &Transmit, ticket: Option<Ticket>) -> Outgoing {
+    Outgoing {
+        socket,
+        peer: transmit.destination,
+        local: transmit.src_ip,
+        ecn: transmit.ecn,
+        stride: transmit.segment_size.unwrap_or(transmit.size),
+        ticket,
+    }
+}

@@ -1,0 +1,395 @@
+//! A QUIC connection between its handles and the device.
+
+use std::cell::RefCell;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use bytes::Bytes;
+use carousel_pacer::{Timestamp, Usage};
+use quinn_proto::{
+    Connection as Quinn, ConnectionEvent, ConnectionHandle, Dir, Event, ReadError, StreamEvent,
+    StreamId, VarInt,
+};
+use rustc_hash::FxHashMap;
+use tracing::debug;
+
+use super::Error;
+use super::early::Action;
+use super::endpoint::Endpoint;
+use super::outbox::Outbox;
+use super::sealer::Sealer;
+use crate::runtime::{self, Demand, Engine, Link, Waiters};
+
+pub(super) struct State {
+    pub(super) link: Link,
+    pub(super) quinn: Quinn,
+    pub(super) sealer: Sealer,
+    pub(super) outbox: Outbox,
+    /// Those who wait for anything but one stream: the handshake, a stream to open or accept, a
+    /// datagram, the end.
+    pub(super) waiters: Waiters,
+    pub(super) keep_alive: Option<Duration>,
+    readers: FxHashMap<StreamId, Waker>,
+    endpoint: Rc<RefCell<Endpoint>>,
+    handle: ConnectionHandle,
+    peer: SocketAddr,
+    /// When the handshake must be over, until it is.
+    handshake_deadline: Option<Timestamp>,
+    /// When the peer was last heard or pinged.
+    last_contact: Timestamp,
+    closing: Option<Closing>,
+    failure: Option<Error>,
+}
+
+/// A close that waits for what was written to be delivered.
+struct Closing {
+    code: VarInt,
+    /// When to give up on a peer that takes nothing.
+    deadline: Option<Timestamp>,
+}
+
+impl State {
+    pub(super) fn new(
+        link: Link,
+        (handle, quinn): (ConnectionHandle, Quinn),
+        sealer: Sealer,
+        endpoint: Rc<RefCell<Endpoint>>,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            link,
+            peer: quinn.remote_address(),
+            quinn,
+            sealer,
+            outbox: Outbox::default(),
+            waiters: Waiters::default(),
+            keep_alive: None,
+            readers: FxHashMap::default(),
+            endpoint,
+            handle,
+            handshake_deadline: Some(now + HANDSHAKE_TIMEOUT),
+            last_contact: now,
+            closing: None,
+            failure: None,
+        }
+    }
+
+    pub(super) fn check(&self) -> Result<(), Error> {
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    pub(super) fn is_established(&self) -> bool {
+        self.handshake_deadline.is_none()
+    }
+
+    pub(super) fn poll_open(
+        &mut self,
+        dir: Dir,
+        cx: &Context<'_>,
+    ) -> Poll<Result<StreamId, Error>> {
+        self.check()?;
+        let Some(id) = self.quinn.streams().open(dir) else {
+            // quinn tells the peer that we are blocked.
+            self.link.touch();
+            return self.waiters.park(cx);
+        };
+        self.outbox.add(&mut self.quinn, id);
+        self.outbox.journal.note(|| Action::Open(id));
+        Poll::Ready(Ok(id))
+    }
+
+    /// Streams that came before the connection ended can still be accepted and read.
+    pub(super) fn poll_accept(
+        &mut self,
+        dir: Dir,
+        cx: &Context<'_>,
+    ) -> Poll<Result<StreamId, Error>> {
+        let Some(id) = self.quinn.streams().accept(dir) else {
+            self.check()?;
+            return self.waiters.park(cx);
+        };
+        if dir == Dir::Bi {
+            self.outbox.add(&mut self.quinn, id);
+            self.link.touch();
+        }
+        Poll::Ready(Ok(id))
+    }
+
+    /// Takes at most `limit` bytes of a stream, or `None` at its end.
+    pub(super) fn poll_read(
+        &mut self,
+        id: StreamId,
+        limit: usize,
+        cx: &Context<'_>,
+    ) -> Poll<Result<Option<Bytes>, Error>> {
+        let mut stream = self.quinn.recv_stream(id);
+        let Ok(mut chunks) = stream.read(true) else {
+            return Poll::Ready(Err(self.failure.clone().unwrap_or(Error::Finished)));
+        };
+        let next = chunks.next(limit);
+        if chunks.finalize().should_transmit() {
+            self.link.touch();
+        }
+        Poll::Ready(match next {
+            Ok(chunk) => Ok(chunk.map(|chunk| chunk.bytes)),
+            Err(ReadError::Reset(code)) => Err(Error::Reset { code: code.into() }),
+            Err(ReadError::Blocked) => {
+                self.check()?;
+                self.readers.insert(id, cx.waker().clone());
+                return Poll::Pending;
+            }
+        })
+    }
+
+    pub(super) fn stop(&mut self, id: StreamId, code: VarInt) {
+        self.readers.remove(&id);
+        if self.quinn.recv_stream(id).stop(code).is_ok() {
+            self.outbox.journal.note(|| Action::Stop(id, code));
+            self.link.touch();
+        }
+    }
+
+    /// Closes the connection once the peer has what was written.
+    pub(super) fn close_when_sent(&mut self, code: VarInt) {
+        self.closing.get_or_insert(Closing {
+            code,
+            deadline: None,
+        });
+        self.link.touch();
+    }
+
+    pub(super) fn close(&mut self, engine: &Engine, code: VarInt, reason: Bytes) {
+        self.quinn.close(engine.instant(), code, reason);
+        self.fail(Error::LocallyClosed);
+    }
+
+    /// Ends the connection for a reason that is not the application's.
+    pub(super) fn give_up(&mut self, engine: &Engine, error: Error) {
+        self.fail(error);
+        self.close(engine, VarInt::default(), Bytes::new());
+    }
+
+    pub(super) fn on_packet(&mut self, engine: &mut Engine, packet: ConnectionEvent) {
+        self.quinn.handle_event(packet);
+        self.last_contact = engine.now;
+        self.sealer.on_input();
+        self.take_events(engine);
+        self.link.touch();
+    }
+
+    fn take_events(&mut self, engine: &mut Engine) {
+        while let Some(event) = self.quinn.poll() {
+            match event {
+                Event::HandshakeDataReady if self.quinn.has_0rtt() => {
+                    self.endpoint.borrow_mut().offer(self.handle);
+                }
+                Event::HandshakeDataReady | Event::DatagramsUnblocked => {}
+                Event::Connected => self.on_connected(engine),
+                Event::ConnectionLost { reason } => self.fail(Error::lost(reason)),
+                Event::DatagramReceived => self.waiters.wake(),
+                Event::Stream(event) => self.on_stream_event(event),
+            }
+        }
+        if self.quinn.remote_address() != self.peer {
+            self.peer = self.quinn.remote_address();
+            self.sealer.on_new_path();
+            if let Some(flow) = self.link.flow() {
+                engine.shaper.set_peer(engine.now, flow, self.peer.ip());
+            }
+        }
+    }
+
+    fn on_stream_event(&mut self, event: StreamEvent) {
+        match event {
+            StreamEvent::Opened { .. } | StreamEvent::Available { .. } => self.waiters.wake(),
+            StreamEvent::Readable { id } => {
+                self.readers.remove(&id).into_iter().for_each(Waker::wake)
+            }
+            StreamEvent::Writable { id } => self.outbox.offer_turn(id),
+            StreamEvent::Finished { id } => self.outbox.on_acknowledged(id),
+            StreamEvent::Stopped { id, error_code } => {
+                self.outbox.on_stopped(&mut self.quinn, id, error_code);
+            }
+        }
+    }
+
+    fn on_connected(&mut self, engine: &Engine) {
+        self.handshake_deadline = None;
+        self.sealer.on_new_path();
+        self.waiters.wake();
+        self.endpoint.borrow_mut().on_established(self.handle);
+        let Some(actions) = self
+            .outbox
+            .journal
+            .end()
+            .filter(|_| !self.quinn.accepted_0rtt())
+        else {
+            return;
+        };
+        self.sealer.hold();
+        if actions
+            .into_iter()
+            .all(|action| action.repeat(&mut self.quinn))
+        {
+            // The streams that were blocked under the old limits.
+            self.outbox.offer_turns();
+        } else {
+            let cause =
+                "the server turned 0-RTT down and now allows less than was sent; connect again";
+            self.give_up(engine, Error::Transport(cause.into()));
+        }
+    }
+
+    fn fail(&mut self, error: Error) {
+        if self.failure.is_none() {
+            debug!(peer = %self.peer, "a QUIC connection ended: {error}");
+            self.failure = Some(error);
+            self.outbox.on_closed();
+            self.readers.drain().for_each(|(_, reader)| reader.wake());
+            self.waiters.wake();
+            self.link.touch();
+        }
+    }
+
+    /// Acts on quinn's timers and ours.
+    fn run_timers(&mut self, engine: &mut Engine) {
+        let (now, instant) = (engine.now, engine.instant());
+        if self.quinn.poll_timeout().is_some_and(|at| at <= instant) {
+            self.quinn.handle_timeout(instant);
+            self.sealer.on_input();
+        }
+        if self.failure.is_none() && self.handshake_deadline.is_some_and(|at| at <= now) {
+            self.give_up(engine, Error::TimedOut);
+        }
+        if self.ping_time().is_some_and(|at| at <= now) {
+            self.last_contact = now;
+            if self.keep_alive.is_some() || self.sealer.is_holding() || self.outbox.has_unsent() {
+                self.quinn.ping();
+                self.sealer.let_one_pass();
+            }
+        }
+    }
+
+    /// A connection that waits long for its turn or its peer's window must not time out as idle.
+    fn ping_time(&self) -> Option<Timestamp> {
+        let interval = self
+            .keep_alive
+            .map_or(WAITING_PING, |ours| ours.min(WAITING_PING));
+        self.failure.is_none().then(|| self.last_contact + interval)
+    }
+
+    fn advance_close(&mut self, engine: &Engine) {
+        if self.closing.is_none() || self.failure.is_some() {
+            return;
+        }
+        let delivered = self.outbox.is_delivered() && !self.sealer.is_holding();
+        let backlogged = self.sealer.demand(&self.quinn, &self.outbox).backlogged;
+        if let Some(Closing { code, deadline }) = &mut self.closing {
+            // The wait for the shaper is not the peer's fault.
+            *deadline = deadline
+                .or(Some(engine.now + STALL_TIMEOUT))
+                .filter(|_| !backlogged);
+            if delivered || deadline.is_some_and(|at| at <= engine.now) {
+                let code = *code;
+                self.close(engine, code, Bytes::new());
+            }
+        }
+    }
+
+    fn talk_to_endpoint(&mut self) {
+        while let Some(event) = self.quinn.poll_endpoint_events() {
+            let answer = self
+                .endpoint
+                .borrow_mut()
+                .quinn
+                .handle_event(self.handle, event);
+            answer
+                .into_iter()
+                .for_each(|event| self.quinn.handle_event(event));
+        }
+    }
+
+    fn demand(&mut self, engine: &Engine) -> Demand {
+        let deadlines = [
+            self.quinn
+                .poll_timeout()
+                .map(|at| engine.clock.timestamp(at)),
+            self.ping_time(),
+            self.handshake_deadline.filter(|_| self.failure.is_none()),
+            self.closing
+                .as_ref()
+                .filter(|_| self.failure.is_none())
+                .and_then(|closing| closing.deadline),
+        ];
+        Demand {
+            deadline: deadlines.into_iter().flatten().min(),
+            ..self.sealer.demand(&self.quinn, &self.outbox)
+        }
+    }
+
+    fn leave(&mut self, engine: &mut Engine) {
+        self.fail(Error::LocallyClosed);
+        let (handle, drained) = (self.handle, self.quinn.is_drained());
+        self.endpoint.borrow_mut().remove(handle, drained);
+        super::routes::release(engine, self.sealer.socket);
+    }
+}
+
+impl runtime::Connection for State {
+    fn link(&mut self) -> &mut Link {
+        &mut self.link
+    }
+
+    fn service(&mut self, engine: &mut Engine) -> Option<Demand> {
+        self.run_timers(engine);
+        self.talk_to_endpoint();
+        self.take_events(engine);
+        self.outbox.on_completed(&self.link);
+        self.sealer.send_urgent(&mut self.quinn, engine, &self.link);
+        self.advance_close(engine);
+        if self.quinn.is_closed() {
+            self.sealer.send_urgent(&mut self.quinn, engine, &self.link);
+            self.talk_to_endpoint();
+            // Draining only serves to repeat the close, should it be lost.
+            if self.quinn.is_drained() || engine.exiting {
+                self.leave(engine);
+                return None;
+            }
+        }
+        Some(self.demand(engine))
+    }
+
+    fn depart(&mut self, engine: &mut Engine, _budget: usize) -> (Usage, Demand) {
+        let usage = self
+            .sealer
+            .depart(&mut self.quinn, &mut self.outbox, engine, &self.link);
+        if let Some(closing) = &mut self.closing {
+            closing.deadline = None;
+        }
+        // An empty segment never completes, and sealing can end a connection whose keys wear out.
+        if usage.bytes() == 0 || self.closing.is_some() || self.quinn.is_closed() {
+            self.link.touch();
+        }
+        (usage, self.demand(engine))
+    }
+
+    fn on_completed(&mut self) {
+        self.outbox.on_completed(&self.link);
+    }
+
+    fn abort(&mut self, engine: &mut Engine) {
+        self.give_up(engine, Error::LocallyClosed);
+        self.sealer.send_urgent(&mut self.quinn, engine, &self.link);
+        self.leave(engine);
+    }
+}
+
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A third of the idle timeout, so that a ping may be lost.
+const WAITING_PING: Duration = Duration::from_secs(10);
+
+/// How long an abandoned connection waits for a peer that takes no bytes.
+const STALL_TIMEOUT: Duration = Duration::from_secs(30);
