@@ -2,7 +2,69 @@
 
 #![forbid(unsafe_code)]
 
-#[allow(dead_code, unused_imports)]
 mod files;
+mod flags;
+mod get;
+mod log;
+mod serve;
+mod server;
+mod signals;
 
-fn main() {}
+use std::process::ExitCode;
+
+use carousel_net::BoxError;
+use clap::{Parser, Subcommand};
+
+/// Serves and fetches over HTTP/1.1 and HTTP/2, with every packet paced
+#[derive(Parser)]
+#[command(name = "carousel", version, propagate_version = true)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Serve a folder over HTTP/1.1 and HTTP/2, paced
+    Serve(serve::Serve),
+    /// Download
+    Get(get::Get),
+}
+
+fn main() -> ExitCode {
+    let command = Cli::parse().command;
+    let log = log::start();
+    let result = match command {
+        Command::Serve(serve) => serve.run(),
+        Command::Get(get) => get.run(),
+    };
+    drop(log);
+    result.unwrap_or_else(|error| {
+        log::say(format_args!("error: {error}"));
+        ExitCode::from(if is_wrong_call(&error) { 2 } else { 1 })
+    })
+}
+
+/// An error in the command line that clap cannot see, because it takes several arguments to make.
+fn wrong_call(message: impl std::fmt::Display) -> BoxError {
+    WrongCall(message.to_string()).into()
+}
+
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct WrongCall(String);
+
+fn is_wrong_call(error: &BoxError) -> bool {
+    error.is::<WrongCall>()
+        || matches!(error.downcast_ref(), Some(carousel_net::Error::Settings(_)))
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_flags_are_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

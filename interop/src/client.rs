@@ -1,12 +1,12 @@
 //! Other people's HTTP clients: curl, and ngtcp2's gtlsclient for HTTP/3.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Host, Server, run};
+use crate::{Host, Process, Server, wait_until};
 
 /// A way to fetch a file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,6 +32,7 @@ pub struct Client<'a> {
     server: &'a Server,
     protocol: Protocol,
     flags: Vec<String>,
+    verbose: bool,
 }
 
 impl<'a> Client<'a> {
@@ -42,6 +43,7 @@ impl<'a> Client<'a> {
             server,
             protocol,
             flags: Vec::new(),
+            verbose: false,
         }
     }
 
@@ -49,6 +51,13 @@ impl<'a> Client<'a> {
     #[must_use]
     pub fn flag(mut self, flag: impl Into<String>) -> Self {
         self.flags.push(flag.into());
+        self
+    }
+
+    /// Has gtlsclient print every packet and frame.
+    #[must_use]
+    pub fn verbose(mut self) -> Self {
+        self.verbose = true;
         self
     }
 
@@ -62,15 +71,18 @@ impl<'a> Client<'a> {
 
     /// Downloads the file `name`, on a new connection.
     pub fn fetch(&self, name: &str) -> Vec<u8> {
+        self.start(name).finish()
+    }
+
+    /// Like [`fetch`](Self::fetch), without waiting.
+    pub fn start(&self, name: &str) -> Download {
         let folder = TempDir::new().unwrap();
-        let output = run(&mut self.command(name, Some(folder.path())));
-        // curl would quietly fall back to another version.
-        match self.protocol {
-            Protocol::Plain | Protocol::Http1 => assert_eq!(output, "HTTP/1.1"),
-            Protocol::Http2 => assert_eq!(output, "HTTP/2"),
-            Protocol::Http3 => {}
+        Download {
+            process: Process::spawn(&mut self.command(name, Some(folder.path()))),
+            protocol: self.protocol,
+            file: folder.path().join(name),
+            _folder: folder,
         }
-        fs::read(folder.path().join(name)).expect("the client saved no file")
     }
 
     /// A command that saves the file `name` in `folder`, or discards it.
@@ -108,11 +120,48 @@ impl<'a> Client<'a> {
     fn gtlsclient(&self, folder: Option<&Path>) -> Command {
         let server = self.server.secure();
         let mut client = self.host.command("gtlsclient");
-        client.args(["--quiet", "--exit-on-all-streams-close"]);
+        client.arg("--exit-on-all-streams-close");
+        match self.verbose {
+            true => client.args(["--no-quic-dump", "--no-http-dump"]),
+            false => client.arg("--quiet"),
+        };
         if let Some(folder) = folder {
             client.arg("--download").arg(folder);
         }
         client.args([server.ip().to_string(), server.port().to_string()]);
         client
+    }
+}
+
+/// A client at work.
+pub struct Download {
+    /// curl or gtlsclient.
+    pub process: Process,
+    protocol: Protocol,
+    file: PathBuf,
+    _folder: TempDir,
+}
+
+impl Download {
+    /// The bytes saved so far.
+    pub fn saved(&self) -> u64 {
+        fs::metadata(&self.file).map_or(0, |metadata| metadata.len())
+    }
+
+    /// Waits until the content has begun to arrive.
+    pub fn wait_for_content(&self) {
+        wait_until("content arrives", || self.saved() > 0);
+    }
+
+    /// Waits for the client to succeed, and returns what it saved.
+    pub fn finish(&mut self) -> Vec<u8> {
+        let output = self.process.succeed();
+        // curl would quietly fall back to another version.
+        match self.protocol {
+            Protocol::Plain | Protocol::Http1 => assert_eq!(output, "HTTP/1.1"),
+            Protocol::Http2 => assert_eq!(output, "HTTP/2"),
+            Protocol::Http3 => {}
+        }
+        fs::read(&self.file).expect("the client saved no file")
     }
 }

@@ -30,7 +30,7 @@ mod site;
 
 pub use analysis::{Pacing, jain_index};
 pub use capture::Capture;
-pub use client::{Client, Protocol};
+pub use client::{Client, Download, Protocol};
 pub use host::{Bed, CLIENT_V4, CLIENT_V6, Host, SERVER_V4, SERVER_V6};
 pub use load::Load;
 pub use pcap::{Flow, Packet, Transport, read_pcap};

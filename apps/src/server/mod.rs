@@ -1,0 +1,133 @@
+//! Runs an HTTP service as a process: listeners, certificate, signals and the lines at start.
+
+mod address;
+mod certificate;
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use carousel_net::BoxError;
+use carousel_net::http::Body;
+use clap::Args;
+use http::{Request, Response};
+use rustix::process::{Resource, getrlimit, setrlimit};
+use tower_service::Service;
+
+use self::certificate::{Certificate, CertificateFlags};
+use crate::flags::ServerFlags;
+use crate::signals::{self, Stop};
+use crate::{log, wrong_call};
+
+#[derive(Args)]
+pub(crate) struct Server {
+    /// Plain HTTP [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = address::parse)]
+    listen: Option<SocketAddr>,
+    /// HTTPS [default: port 8443 of the --listen address]
+    #[arg(long, value_name = "ADDR:PORT", value_parser = address::parse)]
+    listen_tls: Option<SocketAddr>,
+    #[command(flatten)]
+    certificate: CertificateFlags,
+    #[command(flatten)]
+    flags: ServerFlags,
+}
+
+impl Server {
+    /// Serves until a signal says to stop. `what` names the content for the user.
+    pub(crate) fn run<S, B>(self, what: &str, service: S) -> Result<ExitCode, BoxError>
+    where
+        S: Service<Request<Body>, Response = Response<B>> + Clone + Send + 'static,
+        S::Error: Into<BoxError>,
+        B: http_body::Body + 'static,
+        B::Error: Into<BoxError>,
+    {
+        let (plain, secure) = self.addresses()?;
+        let stop = Stop::on_signals()?;
+        let certificate = Arc::new(self.certificate.load(secure.ip())?);
+        signals::on_hangup(certificate.reloader())?;
+        raise_file_limit();
+
+        let tls = certificate.tls().clone();
+        let banner = Arc::new(Banner {
+            what: what.into(),
+            settings: self.flags.summary(),
+            certificate: certificate.clone(),
+            starting: AtomicUsize::new(self.flags.cores()),
+        });
+        self.flags.builder().run(move |core| async move {
+            let mut server = carousel_net::http::Server::new(&core);
+            let plain = server.listen(plain)?;
+            let secure = server.listen_tls(secure, &tls)?;
+            banner.core_is_listening(plain, secure);
+            let stop = async move {
+                stop.requested().await;
+                if core.index() == 0 {
+                    tracing::info!("draining for up to {DRAIN:?}; signal again to exit at once");
+                }
+            };
+            Ok(server.serve_until(service, stop, DRAIN).await?)
+        })?;
+        Ok(ExitCode::SUCCESS)
+    }
+
+    fn addresses(&self) -> Result<(SocketAddr, SocketAddr), BoxError> {
+        let plain = self
+            .listen
+            .unwrap_or((Ipv4Addr::LOCALHOST, PLAIN_PORT).into());
+        let secure = self.listen_tls.unwrap_or_else(|| {
+            let mut address = plain;
+            address.set_port(SECURE_PORT);
+            address
+        });
+        if plain == secure && plain.port() != 0 {
+            return Err(wrong_call(format_args!(
+                "--listen and --listen-tls are both {plain}; give one of them another port"
+            )));
+        }
+        Ok((plain, secure))
+    }
+}
+
+/// What is printed once every core listens.
+struct Banner {
+    what: String,
+    settings: Vec<(&'static str, String)>,
+    certificate: Arc<Certificate>,
+    starting: AtomicUsize,
+}
+
+impl Banner {
+    fn core_is_listening(&self, plain: SocketAddr, secure: SocketAddr) {
+        if self.starting.fetch_sub(1, Ordering::AcqRel) > 1 {
+            return;
+        }
+        let mut text = format!(
+            "Serving {}\n  http://{plain}/   HTTP/1.1\n  https://{secure}/  HTTP/1.1 and HTTP/2\n",
+            self.what
+        );
+        for (label, value) in &self.settings {
+            text += &format!("{label}: {value}\n");
+        }
+        text += &self.certificate.describe(secure);
+        log::say(format_args!("{text}\nReady"));
+    }
+}
+
+/// A download takes a socket and a file, and the usual soft limit of 1,024 is soon reached.
+fn raise_file_limit() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    if let Err(error) = setrlimit(Resource::Nofile, limit) {
+        tracing::warn!("cannot raise the limit on open files: {error}");
+    }
+}
+
+const PLAIN_PORT: u16 = 8080;
+const SECURE_PORT: u16 = 8443;
+
+/// With the time that the stack then gives its last bytes, this fits in the 10 s after which
+/// container runtimes kill a process.
+const DRAIN: Duration = Duration::from_secs(5);
