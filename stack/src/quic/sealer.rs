@@ -76,9 +76,10 @@ impl Sealer {
             let Some(transmit) = quinn.poll_transmit(now, 1, &mut buffer) else {
                 break;
             };
-            // The end of a handshake is followed by the packet that the pass was for.
-            let is_handshake = buffer[0] & 0x80 != 0;
-            pass &= is_handshake;
+            // The end of a handshake, and the challenge to a peer's old address, come before the
+            // packet that the pass was for.
+            let is_setup = buffer[0] & 0x80 != 0 || transmit.destination != quinn.remote_address();
+            pass &= is_setup;
             let usage = Usage::new(transmit.size, 1);
             engine.driver.send_udp(
                 engine.now,
@@ -88,7 +89,7 @@ impl Sealer {
             let Some(flow) = link.flow().filter(|_| transmit.size > LARGEST_CONTROL) else {
                 continue;
             };
-            if is_handshake || transmit.size > mtu {
+            if is_setup || transmit.size > mtu {
                 // Handshakes and MTU probes would cost a slow connection seconds of its pace.
                 engine.shaper.charge_class(engine.now, flow, usage);
                 continue;

@@ -7,6 +7,13 @@ const ROUND_TRIP: Duration = Duration::from_millis(20);
 
 #[test]
 fn a_client_that_moves_stays_with_its_core() {
+    // quinn keeps what it knew of the path when an IPv4 port changes, and starts afresh for IPv6.
+    for server in A {
+        move_about((server, PORT).into());
+    }
+}
+
+fn move_about(address: SocketAddr) {
     let mut simulation = Simulation::new(1);
     let cores = simulation.add_host(&paced(Rate::from_mbit(5)), &HostSetup::new(&A, 4));
     let client = simulation
@@ -16,12 +23,12 @@ fn a_client_that_moves_stays_with_its_core() {
     let (server_tls, client_tls) = tls();
     let listeners: Vec<_> = cores
         .iter()
-        .map(|core| core.listen_quic(SERVER, &server_tls).unwrap())
+        .map(|core| core.listen_quic(address, &server_tls).unwrap())
         .collect();
     let core = cores[0].clone();
     let (server, client, _listeners) = simulation.block_on(&core, async move {
         let client = client
-            .connect_quic(SERVER, NAME, &client_tls)
+            .connect_quic(address, NAME, &client_tls)
             .await
             .unwrap();
         let accepts = listeners.iter().map(|listener| Box::pin(listener.accept()));

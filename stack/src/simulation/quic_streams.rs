@@ -136,14 +136,18 @@ fn datagrams_of_any_size_arrive_in_order_at_the_pace() {
                 .unwrap();
         }
     });
+    let client = pair.client.clone();
+    let reader = pair.core.spawn(async move {
+        for n in 0..4000 {
+            assert!(client.read_datagram().await.unwrap() == content(n % (limit + 1)));
+        }
+    });
     pair.simulation.run(200 * MILLISECOND);
     let wire = pair.record(500 * MILLISECOND);
     wire.assert_rate(Rate::from_mbit(20), 0.01);
     assert!(wire.peak(MILLISECOND) < 7000, "{}", wire.peak(MILLISECOND));
-    pair.block_on(async move |server, client| {
-        for n in 0..4000 {
-            assert!(client.read_datagram().await.unwrap() == content(n % (limit + 1)));
-        }
+    pair.block_on(async move |server, _| {
+        reader.await;
         let refused = server.send_datagram(content(limit + 1)).await;
         assert_eq!(refused, Err(Error::DatagramTooLarge { limit }));
     });
