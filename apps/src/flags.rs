@@ -1,17 +1,57 @@
 //! The flags that configure the stack, shared by the commands that run one.
 
+use std::net::IpAddr;
 use std::num::NonZeroU32;
+use std::path::PathBuf;
 
-use carousel_net::{Builder, Policy, Rate, Stack};
+use carousel_net::{Builder, Cidr, CongestionControl, Device, Policy, Rate, Stack};
 use clap::{Args, value_parser};
 
 /// For every command that moves data.
 #[derive(Args, Clone)]
-pub(crate) struct StackFlags {}
+#[command(next_help_heading = "Device")]
+pub(crate) struct StackFlags {
+    /// socket (the kernel's TCP/IP), or our own on packet:IFACE or dpdk:DEVARGS
+    #[arg(long, default_value_t)]
+    device: Device,
+    /// The stack's own address on a packet or dpdk device, e.g. 192.0.2.3/24; repeatable
+    #[arg(long, value_name = "CIDR")]
+    address: Vec<Cidr>,
+    /// The router for peers off that device's link; one for each IP version
+    #[arg(long, value_name = "IP")]
+    gateway: Vec<IpAddr>,
+    /// Further arguments for DPDK's EAL, e.g. '--no-huge -m 512'
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
+    dpdk_eal: Vec<String>,
+    /// Write the frames of a packet or dpdk device to this file
+    #[arg(long, value_name = "FILE")]
+    pcap: Option<PathBuf>,
+    /// cubic or bbr, for QUIC and for TCP on a packet or dpdk device
+    #[arg(long, value_name = "NAME", default_value = "cubic", value_parser = congestion)]
+    congestion: CongestionControl,
+}
 
 impl StackFlags {
     pub(crate) fn builder(&self) -> Builder {
-        Stack::builder()
+        let eal = self.dpdk_eal.iter().flat_map(|it| it.split_whitespace());
+        let builder = Stack::builder()
+            .congestion_control(self.congestion)
+            .device(self.device.clone())
+            .dpdk_eal(eal);
+        let builder = self.address.iter().copied().fold(builder, Builder::address);
+        let builder = self.gateway.iter().copied().fold(builder, Builder::gateway);
+        self.pcap.iter().fold(builder, Builder::pcap)
+    }
+
+    /// The stack's own addresses, which only a frame device has.
+    pub(crate) fn addresses(&self) -> Vec<IpAddr> {
+        self.address.iter().map(Cidr::address).collect()
+    }
+
+    fn summary(&self) -> Option<(&'static str, String)> {
+        let addresses: String = self.address.iter().map(|it| format!(" {it}")).collect();
+        let text = format!("{}, as{addresses}", self.device);
+        self.device.carries_frames().then_some(("Device", text))
     }
 }
 
@@ -35,7 +75,7 @@ pub(crate) struct ServerFlags {
     #[arg(long)]
     busy_poll: bool,
     #[command(flatten)]
-    stack: StackFlags,
+    pub(crate) stack: StackFlags,
 }
 
 impl ServerFlags {
@@ -74,6 +114,7 @@ impl ServerFlags {
                 .map(|count| ("Burst", format!("{count} packets"))),
         );
         lines.push(("Cores", format!("{}{polling}", self.cores)));
+        lines.extend(self.stack.summary());
         lines
     }
 
@@ -86,6 +127,14 @@ impl ServerFlags {
             policy = policy.with_limit(rate);
         }
         policy
+    }
+}
+
+fn congestion(text: &str) -> Result<CongestionControl, &'static str> {
+    match text.to_ascii_lowercase().as_str() {
+        "cubic" => Ok(CongestionControl::Cubic),
+        "bbr" => Ok(CongestionControl::Bbr),
+        _ => Err("choose cubic or bbr"),
     }
 }
 

@@ -70,6 +70,9 @@ fn build() -> PathBuf {
         "--package",
         "carousel-apps",
     ]);
+    if cfg!(feature = "dpdk") {
+        cargo.arg("--features=dpdk");
+    }
     if !cfg!(debug_assertions) {
         cargo.arg("--release");
     }

@@ -21,10 +21,10 @@ pub(super) struct CertificateFlags {
 }
 
 impl CertificateFlags {
-    /// A self-signed certificate names this host, and `address`.
-    pub(super) fn load(&self, address: IpAddr) -> Result<Certificate, TlsError> {
+    /// A self-signed certificate names this host, `address`, and a frame device's `own` addresses.
+    pub(super) fn load(&self, address: IpAddr, own: &[IpAddr]) -> Result<Certificate, TlsError> {
         let Some((cert, key)) = self.cert.clone().zip(self.key.clone()) else {
-            let tls = ServerTls::self_signed(names(address))?;
+            let tls = ServerTls::self_signed(names(address, own))?;
             let origin = Origin::SelfSigned(save(&tls.certificate_pem()));
             return Ok(Certificate { tls, origin });
         };
@@ -95,7 +95,7 @@ impl Certificate {
 }
 
 /// What clients may call a server that listens on `address`.
-fn names(address: IpAddr) -> Vec<String> {
+fn names(address: IpAddr, own: &[IpAddr]) -> Vec<String> {
     let mut names = Vec::from(["localhost", "127.0.0.1", "::1"].map(String::from));
     let system = rustix::system::uname();
     let host = system.nodename().to_string_lossy();
@@ -103,7 +103,9 @@ fn names(address: IpAddr) -> Vec<String> {
     if !host.is_empty() && host.chars().all(is_plain) {
         names.push(host.into());
     }
-    if address.is_unspecified() {
+    if !own.is_empty() {
+        names.extend(own.iter().map(IpAddr::to_string));
+    } else if address.is_unspecified() {
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
         let addresses = interfaces.iter().take(MAX_ADDRESSES);
         names.extend(addresses.map(|interface| interface.ip().to_string()));

@@ -3,7 +3,7 @@
 mod address;
 mod certificate;
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -23,7 +23,7 @@ use crate::{log, wrong_call};
 
 #[derive(Args)]
 pub(crate) struct Server {
-    /// Plain HTTP [default: 127.0.0.1:8080]
+    /// Plain HTTP [default: 127.0.0.1:8080, or port 8080 of the first --address]
     #[arg(long, value_name = "ADDR:PORT", value_parser = address::parse)]
     listen: Option<SocketAddr>,
     /// HTTPS [default: port 8443 of the --listen address]
@@ -46,7 +46,8 @@ impl Server {
     {
         let (plain, secure) = self.addresses()?;
         let stop = Stop::on_signals()?;
-        let certificate = Arc::new(self.certificate.load(secure.ip())?);
+        let own = self.flags.stack.addresses();
+        let certificate = Arc::new(self.certificate.load(secure.ip(), &own)?);
         signals::on_hangup(certificate.reloader())?;
         raise_file_limit();
 
@@ -55,6 +56,7 @@ impl Server {
             what: what.into(),
             settings: self.flags.summary(),
             certificate: certificate.clone(),
+            own,
             starting: AtomicUsize::new(self.flags.cores()),
         });
         self.flags.builder().run(move |core| async move {
@@ -74,9 +76,9 @@ impl Server {
     }
 
     fn addresses(&self) -> Result<(SocketAddr, SocketAddr), BoxError> {
-        let plain = self
-            .listen
-            .unwrap_or((Ipv4Addr::LOCALHOST, PLAIN_PORT).into());
+        let own = self.flags.stack.addresses().first().copied();
+        let default = own.unwrap_or(Ipv4Addr::LOCALHOST.into());
+        let plain = self.listen.unwrap_or((default, PLAIN_PORT).into());
         let secure = self.listen_tls.unwrap_or_else(|| {
             let mut address = plain;
             address.set_port(SECURE_PORT);
@@ -96,6 +98,8 @@ struct Banner {
     what: String,
     settings: Vec<(&'static str, String)>,
     certificate: Arc<Certificate>,
+    /// The stack's own addresses, on a frame device.
+    own: Vec<IpAddr>,
     starting: AtomicUsize,
 }
 
@@ -111,7 +115,15 @@ impl Banner {
         for (label, value) in &self.settings {
             text += &format!("{label}: {value}\n");
         }
-        text += &self.certificate.describe(secure);
+        // No `localhost` leads to a frame device.
+        let stands_for =
+            |ip: &&IpAddr| secure.ip().is_unspecified() && (secure.is_ipv6() || ip.is_ipv4());
+        let ip = self
+            .own
+            .iter()
+            .find(stands_for)
+            .map_or(secure.ip(), |ip| *ip);
+        text += &self.certificate.describe((ip, secure.port()).into());
         log::say(format_args!("{text}\nReady"));
     }
 }

@@ -91,3 +91,11 @@ fn host(
         Ok(Box::new(Host::new(shared, core, device, waker)) as Box<dyn Driver>)
     })
 }
+
+#[cfg(all(test, not(feature = "dpdk")))]
+#[test]
+fn a_build_without_dpdk_says_how_to_get_it() {
+    let builder = crate::Stack::builder().device("dpdk:net_null0".parse().unwrap());
+    let error = builder.run(|_| async { Ok(()) }).unwrap_err();
+    assert!(error.to_string().contains("`--features dpdk`"), "{error}");
+}
