@@ -14,7 +14,7 @@ use http_body::Body as _;
 use http_body_util::BodyExt;
 
 use super::length::{self, Measured};
-use super::{Body, over_tcp};
+use super::{Body, over_quic, over_tcp};
 use crate::{ClientTls, Core};
 
 /// One connection to an HTTP server. It follows no redirects, never reconnects, and waits for a
@@ -29,6 +29,7 @@ pub struct Client {
 
 enum Sender {
     Tcp(over_tcp::Client),
+    Quic(over_quic::Client),
 }
 
 /// What a [`Client`] runs over, which decides its version of HTTP.
@@ -40,6 +41,13 @@ pub enum Transport {
     /// HTTP/2 or HTTP/1.1 under TLS, as the server chooses. To insist on one, name it in
     /// [`ClientTls::with_protocols`].
     Tls {
+        /// The name or address that the server's certificate must bear.
+        server_name: String,
+        /// Whom to trust.
+        tls: ClientTls,
+    },
+    /// HTTP/3.
+    Quic {
         /// The name or address that the server's certificate must bear.
         server_name: String,
         /// Whom to trust.
@@ -69,6 +77,12 @@ impl Client {
                 let stream = core.connect_tls(address, &server_name, &tls).await?;
                 let client = over_tcp::Client::new(core, stream).await?;
                 (Sender::Tcp(client), Scheme::HTTPS, server_name)
+            }
+            Transport::Quic { server_name, tls } => {
+                let tls = tls.with_protocols([over_quic::PROTOCOL]);
+                let connection = core.connect_quic(address, &server_name, &tls).await?;
+                let client = over_quic::Client::new(core, connection).await?;
+                (Sender::Quic(client), Scheme::HTTPS, server_name)
             }
         };
         let authority = match host.parse::<Ipv6Addr>() {
@@ -147,6 +161,7 @@ impl Sender {
     async fn send(&mut self, request: Request<Body>) -> io::Result<Response<Body>> {
         match self {
             Self::Tcp(client) => client.send(request).await,
+            Self::Quic(client) => client.send(request).await,
         }
     }
 }

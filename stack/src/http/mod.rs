@@ -1,6 +1,6 @@
-//! HTTP/1.1 and HTTP/2, written through the wheel.
+//! HTTP/1.1, HTTP/2 and HTTP/3, written through the wheel.
 //!
-//! A [`Server`] runs one `tower::Service` over both. Each request carries a [`Peer`], with
+//! A [`Server`] runs one `tower::Service` over all three. Each request carries a [`Peer`], with
 //! which a handler sets its connection's pace. A [`Client`] is one connection to a server.
 //!
 //! ```no_run
@@ -27,6 +27,7 @@ mod client;
 mod handler;
 mod length;
 mod limits;
+mod over_quic;
 mod over_tcp;
 mod peer;
 mod roster;

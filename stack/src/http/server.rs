@@ -15,8 +15,8 @@ use tracing::warn;
 use super::handler::Handler;
 use super::roster::{Phase, Roster};
 use super::watchdog::Watchdog;
-use super::{Body, over_tcp};
-use crate::{BoxError, Core, Error, ServerTls, tcp};
+use super::{Body, over_quic, over_tcp};
+use crate::{BoxError, Core, Error, ServerTls, quic, tcp};
 
 /// An HTTP server on one core. Make one on each core, with the same addresses, to use them all.
 #[derive(Debug)]
@@ -29,6 +29,7 @@ pub struct Server {
 enum Listener {
     /// With the Alt-Svc field that points to HTTP/3, if it speaks TLS.
     Tcp(tcp::Listener, Option<HeaderValue>),
+    Quic(quic::Listener),
 }
 
 impl Server {
@@ -49,8 +50,8 @@ impl Server {
         Ok(address)
     }
 
-    /// Listens for HTTP/1.1 and HTTP/2 under TLS.
-    /// Returns the address like [`listen`](Self::listen).
+    /// Listens for HTTP/1.1 and HTTP/2 under TLS, and for HTTP/3 on the same UDP port, which
+    /// responses over TCP advertise in Alt-Svc. Returns the address like [`listen`](Self::listen).
     ///
     /// The server sets its own ALPN protocols.
     pub fn listen_tls(
@@ -59,10 +60,20 @@ impl Server {
         tls: &ServerTls,
     ) -> Result<SocketAddr, Error> {
         let for_tcp = tls.clone().with_protocols(over_tcp::PROTOCOLS);
-        let tcp = self.core.listen_tls(address, &for_tcp)?;
+        let for_quic = tls.clone().with_protocols([over_quic::PROTOCOL]);
+        // A port that is free for TCP may be taken for UDP.
+        let mut retries = if address.port() == 0 { PORT_RETRIES } else { 0 };
+        let (tcp, quic) = loop {
+            let tcp = self.core.listen_tls(address, &for_tcp)?;
+            match self.core.listen_quic(tcp.local_addr(), &for_quic) {
+                Err(_) if retries > 0 => retries -= 1,
+                quic => break (tcp, quic?),
+            }
+        };
         let address = tcp.local_addr();
         let alt_svc = HeaderValue::try_from(format!("h3=\":{}\"; ma=86400", address.port())).ok();
-        self.listeners.extend([Listener::Tcp(tcp, alt_svc)]);
+        self.listeners
+            .extend([Listener::Tcp(tcp, alt_svc), Listener::Quic(quic)]);
         Ok(address)
     }
 
@@ -141,9 +152,14 @@ impl Listener {
                     watchdog(),
                 ));
             }),
+            Self::Quic(listener) => listener.poll_accept(cx).map_ok(|connection| {
+                core.spawn(over_quic::serve(connection, handler.clone(), watchdog()));
+            }),
         }
     }
 }
 
 /// Accepting fails for lack of descriptors or memory, which only time cures.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
+
+const PORT_RETRIES: u32 = 8;

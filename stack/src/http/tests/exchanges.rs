@@ -158,7 +158,7 @@ fn a_response_that_goes_wrong_never_passes_for_whole() {
                     "{path} via {via:?}"
                 );
                 let next = fetch(&mut client, get("/claim/5000")).await;
-                assert_eq!(next.is_ok(), matches!(via, Via::Http2));
+                assert_eq!(next.is_ok(), matches!(via, Via::Http2 | Via::Http3));
             });
         }
         bed.assert_serves(via);
@@ -179,7 +179,7 @@ fn an_upload_that_goes_wrong_fails_its_request() {
 
 #[test]
 fn a_server_may_answer_without_reading_the_request() {
-    for_each(&[Via::Http2], async |mut client, _| {
+    for_each(&[Via::Http2, Via::Http3], async |mut client, _| {
         for _ in 0..3 {
             let upload = request(Method::POST, "/status/413", vec![0; 20_000_000]);
             assert_eq!(fetch(&mut client, upload).await.unwrap(), "text");
@@ -189,7 +189,7 @@ fn a_server_may_answer_without_reading_the_request() {
 
 #[test]
 fn responses_overlap_and_streams_are_reused() {
-    for_each(&[Via::Http2], async |mut client, _| {
+    for_each(&[Via::Http2, Via::Http3], async |mut client, _| {
         for _ in 0..5 {
             let mut responses = Vec::new();
             for _ in 0..50 {

@@ -3,6 +3,7 @@
 mod draining;
 mod exchanges;
 mod loopback;
+mod malformed_h3;
 mod malformed_tcp;
 mod pacing;
 mod stalls;
@@ -32,9 +33,10 @@ enum Via {
     Plain,
     Http1,
     Http2,
+    Http3,
 }
 
-const ALL: &[Via] = &[Via::Plain, Via::Http1, Via::Http2];
+const ALL: &[Via] = &[Via::Plain, Via::Http1, Via::Http2, Via::Http3];
 
 impl Via {
     fn transport(self, tls: &ClientTls) -> Transport {
@@ -46,6 +48,7 @@ impl Via {
                 tls: tls.with_protocols(["http/1.1"]),
             },
             Self::Http2 => Transport::Tls { server_name, tls },
+            Self::Http3 => Transport::Quic { server_name, tls },
         }
     }
 
@@ -53,6 +56,7 @@ impl Via {
         match self {
             Self::Plain | Self::Http1 => Version::HTTP_11,
             Self::Http2 => Version::HTTP_2,
+            Self::Http3 => Version::HTTP_3,
         }
     }
 }

@@ -117,7 +117,7 @@ fn a_handler_whose_client_has_gone_is_dropped() {
         assert_eq!(bed.alive(), 1);
         bed.simulation.run(match via {
             Via::Plain | Via::Http1 => 70 * SECOND,
-            Via::Http2 => SECOND,
+            Via::Http2 | Via::Http3 => SECOND,
         });
         assert_eq!(bed.alive(), 0, "via {via:?}");
     }
