@@ -38,3 +38,9 @@ pub use runtime::{Core, Elapsed, Task};
 pub use stack::{Builder, Stack};
 pub use stats::Stats;
 pub use tls::{ClientTls, ServerTls, TlsError};
+
+/// Compiles and runs the examples in the manual.
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/library.md")]
+struct Manual;
