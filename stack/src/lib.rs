@@ -14,7 +14,6 @@ mod error;
 mod host;
 pub mod http;
 mod queue;
-#[allow(dead_code)]
 pub mod quic;
 #[allow(dead_code, unused_imports)]
 mod runtime;
@@ -22,7 +21,6 @@ mod runtime;
 mod simulation;
 mod stack;
 mod stats;
-#[allow(dead_code)]
 pub mod tcp;
 #[allow(dead_code)]
 mod tls;

@@ -8,8 +8,8 @@ use std::task::{Context, Poll};
 
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
-use http::{Request, Response, StatusCode};
+use http::header::{CONTENT_LENGTH, HOST, TRANSFER_ENCODING};
+use http::{Request, Response, StatusCode, Version};
 use http_body::SizeHint;
 use tower_service::Service;
 use tracing::warn;
@@ -35,6 +35,9 @@ impl Handler {
         Self(Rc::new(move |request| {
             let mut service = service.clone();
             Box::pin(async move {
+                if !names_one_host(&request) {
+                    return Ok(refusal(StatusCode::BAD_REQUEST));
+                }
                 let method = request.method().clone();
                 poll_fn(|cx| service.poll_ready(cx))
                     .await
@@ -63,9 +66,7 @@ impl Handler {
         async move {
             let response = answer.await.unwrap_or_else(|error| {
                 warn!(%client, "the service failed: {error}");
-                let mut response = Response::new(nothing());
-                *response.status_mut() = StatusCode::INTERNAL_SERVER_ERROR;
-                response
+                refusal(StatusCode::INTERNAL_SERVER_ERROR)
             });
             response.map(|body| Outgoing::new(body, active))
         }
@@ -99,6 +100,20 @@ fn frame<B: http_body::Body<Error: Into<BoxError>> + 'static>(
         true => Measured::new(body::erase(body), length),
         false => nothing(),
     }))
+}
+
+/// RFC 9112, 3.2. A proxy and a service could each believe a different one of two.
+fn names_one_host(request: &Request<Body>) -> bool {
+    match request.headers().get_all(HOST).iter().count() {
+        0 => request.version() != Version::HTTP_11,
+        count => count == 1,
+    }
+}
+
+fn refusal(status: StatusCode) -> Response<Measured<LocalBody>> {
+    let mut response = Response::new(nothing());
+    *response.status_mut() = status;
+    response
 }
 
 fn nothing() -> Measured<LocalBody> {

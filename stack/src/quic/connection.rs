@@ -234,6 +234,7 @@ impl Connection {
         self.state().close_when_sent(code(value));
     }
 
+    #[cfg(test)]
     pub(crate) fn is_established(&self) -> bool {
         self.state().is_established()
     }

@@ -33,6 +33,11 @@ fn a_malformed_request_costs_only_its_connection() {
     let cases = [
         ("\x16\x03\x01 not HTTP\r\n\r\n".to_owned(), 400),
         (with("no colon\r\n"), 400),
+        (with("host: b\r\nconnection: close\r\n"), 400),
+        (
+            "GET /who HTTP/1.1\r\nconnection: close\r\n\r\n".to_owned(),
+            400,
+        ),
         (with("content-length: 1\r\ncontent-length: 2\r\n"), 400),
         (with(&"a: b\r\n".repeat(100)), 431),
         (with(&format!("a: {}\r\n", "b".repeat(33 << 10))), 431),

@@ -13,6 +13,7 @@ use std::future::{pending, poll_fn};
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -78,7 +79,7 @@ struct Seen {
     /// Bytes taken from endless bodies.
     produced: Cell<usize>,
     /// Handlers and endless bodies that have not been dropped hold a clone.
-    alive: Rc<()>,
+    alive: Arc<()>,
 }
 
 const PLAIN: SocketAddr = SocketAddr::new(A[0], 8080);
@@ -142,7 +143,7 @@ impl Bed {
     }
 
     fn alive(&self) -> usize {
-        Rc::strong_count(&self.seen.alive) - 1
+        Arc::strong_count(&self.seen.alive) - 1
     }
 }
 
@@ -176,6 +177,13 @@ async fn answer(
     let response = Response::builder();
     Ok(match name {
         "bytes" => response.body(content(number).into()),
+        "owned" => response.body(
+            Bytes::from_owner(Owned {
+                bytes: content(number),
+                _alive: alive,
+            })
+            .into(),
+        ),
         "echo" => response.header("trailer", "digest").body(body),
         "count" => response.body(body.collect().await?.to_bytes().len().to_string().into()),
         "status" => response.status(number as u16).body("text".into()),
@@ -215,6 +223,18 @@ async fn answer(
         "panic" => panic!("a handler's bug"),
         _ => return Err("no such route".into()),
     }?)
+}
+
+/// Memory that shows when the last reference to it is dropped.
+struct Owned {
+    bytes: Bytes,
+    _alive: Arc<()>,
+}
+
+impl AsRef<[u8]> for Owned {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
 }
 
 /// A body of unknown length.

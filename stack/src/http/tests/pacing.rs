@@ -20,6 +20,19 @@ fn a_handler_sets_the_pace_on_the_wire() {
 }
 
 #[test]
+fn what_waits_for_its_turn_is_the_services_own_memory() {
+    for &via in ALL {
+        let mut bed = Bed::new();
+        // The send queue takes it all at once, so a copy would have freed it by now.
+        let response = bed.open(via, "/owned/15000?1");
+        assert_eq!(bed.alive(), 1, "via {via:?}");
+        assert!(bed.run(read(response)).unwrap() == content(15_000));
+        bed.simulation.run(SECOND);
+        assert_eq!(bed.alive(), 0, "via {via:?}");
+    }
+}
+
+#[test]
 fn a_request_under_its_rate_takes_one_round_trip() {
     for &via in ALL {
         let mut bed = Bed::new();

@@ -33,7 +33,7 @@ fn the_server_takes_little_more_of_a_body_than_has_left() {
         bed.core.spawn(discard(response));
         bed.simulation.run(4 * SECOND);
         let ahead = bed.seen.produced.get() - 490_000;
-        assert!(ahead < 256 << 10, "{ahead} via {via:?}");
+        assert!(ahead < (192 << 10) + 2 * 16384, "{ahead} via {via:?}");
     }
 }
 
