@@ -6,6 +6,7 @@ mod quic_pacing;
 mod quic_pair;
 mod quic_paths;
 mod quic_streams;
+mod hostile;
 mod tcp_streams;
 mod wire;
 
