@@ -53,6 +53,8 @@ pub struct Departure<T> {
     pub tag: T,
     /// The most transport payload to send, in bytes: a whole number of the flow's packets.
     pub budget: usize,
+    /// The rate that the flow can expect while the same others are backlogged, if any holds it.
+    pub rate: Option<Rate>,
 }
 
 /// An amount that was sent.

@@ -197,6 +197,7 @@ impl<T: Copy> Shaper<T> {
             flow: FlowId { index, serial },
             tag: flow.tag,
             budget: self.config.budget(rate, flow.packet_size) as usize,
+            rate,
         })
     }
 

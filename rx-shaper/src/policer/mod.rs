@@ -1,0 +1,92 @@
+//! Policing with burst-controlled phantom queues (Tahir et al., SIGCOMM 2024).
+
+mod queue;
+
+use std::time::Duration;
+
+use carousel_pacer::{Allocator, FlowKey, Policy, Timestamp, WheelConfig};
+
+use crate::{FlowId, Shares, Verdict};
+pub use queue::BurstControl;
+pub(crate) use queue::PhantomQueue;
+
+/// Enforces a policy by dropping packets, and drops those that a shaper's queues would have.
+///
+/// Each flow has a phantom queue: a count of bytes, which drains as the policy would serve a real
+/// queue. Draining is lazy, so a policer needs no timer.
+///
+/// ```
+/// use carousel_pacer::{FlowKey, Policy, Protocol, Rate, Timestamp};
+/// use carousel_rx_shaper::{Policer, Verdict};
+///
+/// let mut policer = Policer::new(&Policy::new().with_limit(Rate::from_mbit(8)), None);
+/// let key = FlowKey::new(Protocol::Udp, [192, 0, 2, 1].into(), 443);
+/// let flow = policer.add_flow(Timestamp::ZERO, key);
+///
+/// // 80 Mbit/s for ten seconds.
+/// let times = (0..100_000).map(|packet| Timestamp::from_nanos(packet * 100_000));
+/// let passed = times.filter(|&now| policer.admit(now, flow, 1_000) == Verdict::Pass);
+/// assert!((10_000..10_200).contains(&passed.count()));
+/// ```
+#[derive(Debug)]
+pub struct Policer {
+    shares: Shares<()>,
+    /// The queues have drained up to this time.
+    clock: Timestamp,
+}
+
+impl Policer {
+    /// A policer with no flows. With an `allocator`, the policy holds for several cores together.
+    pub fn new(policy: &Policy, allocator: Option<Allocator>) -> Self {
+        let wheel = WheelConfig::new().with_granularity(GRANULARITY);
+        Self {
+            shares: Shares::with_wheel(policy, allocator, wheel),
+            clock: Timestamp::ZERO,
+        }
+    }
+
+    /// Sets how bursts are bounded.
+    #[must_use]
+    pub fn with_burst_control(mut self, control: BurstControl) -> Self {
+        self.shares.burst_control = control;
+        self
+    }
+
+    /// Adds a flow with an empty queue.
+    pub fn add_flow(&mut self, now: Timestamp, key: FlowKey) -> FlowId {
+        self.drain(now);
+        self.shares.add_policed(self.clock, (), key)
+    }
+
+    /// Forgets a flow, and what its queue holds.
+    pub fn remove_flow(&mut self, now: Timestamp, flow: FlowId) {
+        self.drain(now);
+        self.shares.remove_flow(self.clock, flow);
+    }
+
+    /// Judges a packet with `bytes` of payload. One without any always passes.
+    #[inline]
+    pub fn admit(&mut self, now: Timestamp, flow: FlowId, bytes: usize) -> Verdict {
+        self.drain(now);
+        self.shares.police(self.clock, flow, bytes)
+    }
+
+    /// Replaces the policy, at once and for the flows that exist too.
+    pub fn set_policy(&mut self, now: Timestamp, policy: &Policy) {
+        self.drain(now);
+        self.shares.set_policy(self.clock, policy);
+    }
+
+    /// Replays the turns since the last call, each at its own time.
+    #[inline]
+    fn drain(&mut self, now: Timestamp) {
+        while let Some(due) = self.shares.next_grant().filter(|&due| due <= now) {
+            self.clock = self.clock.max(due);
+            self.shares.next(self.clock);
+        }
+        self.clock = self.clock.max(now);
+    }
+}
+
+/// No packet waits for a slot, so they can be wide.
+const GRANULARITY: Duration = Duration::from_micros(500);
