@@ -167,7 +167,7 @@ fn a_full_interface_stops_the_writers_and_drops_nothing() {
 }
 
 /// Sends each connection's bytes back once it has them all.
-fn echo(core: &Core) -> Result<(), BoxError> {
+pub(crate) fn echo(core: &Core) -> Result<(), BoxError> {
     let (listener, core) = (core.listen_tcp(ANY)?, core.clone());
     core.clone().spawn(async move {
         while let Ok(mut stream) = listener.accept().await {
@@ -183,7 +183,7 @@ fn echo(core: &Core) -> Result<(), BoxError> {
     Ok(())
 }
 
-fn round_trip(host: &Host, server: IpAddr, content: &[u8]) -> Vec<u8> {
+pub(crate) fn round_trip(host: &Host, server: IpAddr, content: &[u8]) -> Vec<u8> {
     let connect = || TcpStream::connect_timeout(&(server, ECHO).into(), PATIENCE);
     let mut stream = host.enter(connect).unwrap();
     stream.set_write_timeout(Some(PATIENCE)).unwrap();

@@ -10,7 +10,7 @@ use rand::RngExt;
 
 use super::*;
 use crate::device::sim::Bottleneck;
-use crate::{CongestionControl, Policy, Rate, tcp};
+use crate::{CongestionControl, Policy, Rate, quic, tcp};
 
 #[test]
 fn tcp_delivers_every_byte_in_order() {
@@ -58,6 +58,57 @@ async fn echo_tcp(mut stream: tcp::Stream) -> io::Result<()> {
         stream.write(bytes).await?;
     }
     stream.finish().await
+}
+
+#[test]
+fn quic_delivers_every_byte_in_order() {
+    let (server_tls, client_tls) = tls();
+    for seed in 0..SEEDS {
+        let mut case = Case::new(seed);
+        let address = case.address;
+        for core in &case.servers {
+            let (listener, spawner) = (
+                core.listen_quic(address, &server_tls).unwrap(),
+                core.clone(),
+            );
+            core.spawn(async move {
+                while let Ok(connection) = listener.accept().await {
+                    spawner.spawn(echo_quic(connection));
+                }
+            });
+        }
+        case.exchange(|core, sent, pause| {
+            let tls = client_tls.clone();
+            async move {
+                let connection = core.connect_quic(address, NAME, &tls).await?;
+                let ((mut writer, mut reader), mut received) =
+                    (connection.open_bi().await?, Vec::new());
+                let write = async {
+                    writer.write(sent).await?;
+                    writer.finish().await
+                };
+                let read = async {
+                    core.sleep(pause).await;
+                    while let Some(bytes) = reader.read().await? {
+                        received.extend_from_slice(&bytes);
+                    }
+                    Ok(())
+                };
+                try_join(write, read).await?;
+                Ok(received)
+            }
+        });
+    }
+}
+
+async fn echo_quic(connection: quic::Connection) -> Result<(), quic::Error> {
+    let (mut writer, mut reader) = connection.accept_bi().await?;
+    while let Some(bytes) = reader.read().await? {
+        writer.write(bytes).await?;
+    }
+    writer.finish().await?;
+    connection.closed().await;
+    Ok(())
 }
 
 /// The hosts and the network that a seed stands for.

@@ -1,12 +1,12 @@
 //! Real cores on the simulated network, in virtual time. Each file here is one scenario.
 
+mod hostile;
 mod quic_handshakes;
 mod quic_loss;
 mod quic_pacing;
 mod quic_pair;
 mod quic_paths;
 mod quic_streams;
-mod hostile;
 mod tcp_streams;
 mod wire;
 

@@ -1,0 +1,146 @@
+//! A link with delay, loss and a bottleneck, for kernels without netem.
+
+use std::collections::VecDeque;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use carousel_pacer::Rate;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use rustix::event::{PollFd, PollFlags, poll};
+
+use crate::Host;
+
+/// What a [`Line`] does to frames, in each direction.
+#[derive(Clone, Copy, Debug)]
+pub struct Conditions {
+    /// Counts whole Ethernet frames.
+    pub rate: Rate,
+    /// The longest that a frame waits for the bottleneck. Later ones are dropped.
+    pub queue: Duration,
+    /// One way.
+    pub delay: Duration,
+    /// The chance that a frame is lost, from 0 to 1.
+    pub loss: f64,
+}
+
+/// Joins two hosts until it is dropped.
+///
+/// Its ends are TAP interfaces without offloads, so every frame is one that a wire could carry and
+/// is lost on its own.
+pub struct Line {
+    stop: Arc<AtomicBool>,
+    threads: Vec<JoinHandle<()>>,
+}
+
+impl Line {
+    /// Gives each host an `eth0` that is up and has no address. `seed` decides the losses.
+    pub fn new(hosts: [&Host; 2], conditions: Conditions, seed: u64) -> Self {
+        let taps = hosts.map(|host| Arc::new(tap(host)));
+        let stop = Arc::new(AtomicBool::new(false));
+        let spawn = |from: usize| {
+            let direction = Direction {
+                conditions,
+                random: StdRng::seed_from_u64(2 * seed + from as u64),
+                free_at: Instant::now(),
+                frames: VecDeque::new(),
+            };
+            let (input, output, stop) = (taps[from].clone(), taps[1 - from].clone(), stop.clone());
+            thread::spawn(move || direction.run(&input, &output, &stop))
+        };
+        Self {
+            threads: vec![spawn(0), spawn(1)],
+            stop,
+        }
+    }
+}
+
+impl Drop for Line {
+    fn drop(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+        for thread in self.threads.drain(..) {
+            let _ = thread.join();
+        }
+    }
+}
+
+struct Direction {
+    conditions: Conditions,
+    random: StdRng,
+    /// When the bottleneck will have sent all that it holds.
+    free_at: Instant,
+    /// With their times of arrival.
+    frames: VecDeque<(Instant, Vec<u8>)>,
+}
+
+impl Direction {
+    fn run(mut self, mut input: &File, mut output: &File, stop: &AtomicBool) {
+        let mut buffer = [0; 2048];
+        while !stop.load(Ordering::Relaxed) {
+            while let Ok(length) = input.read(&mut buffer) {
+                self.admit(&buffer[..length]);
+            }
+            while let Some((_, frame)) = self.frames.pop_front_if(|(at, _)| *at <= Instant::now()) {
+                // An interface that is down refuses the frame, which is then lost.
+                let _ = output.write(&frame);
+            }
+            let wait = match self.frames.front() {
+                Some((at, _)) => at.saturating_duration_since(Instant::now()),
+                None => Duration::from_millis(50),
+            };
+            let _ = poll(
+                &mut [PollFd::new(input, PollFlags::IN)],
+                Some(&wait.try_into().unwrap()),
+            );
+        }
+    }
+
+    fn admit(&mut self, frame: &[u8]) {
+        let (
+            now,
+            Conditions {
+                rate,
+                queue,
+                delay,
+                loss,
+            },
+        ) = (Instant::now(), self.conditions);
+        if self.free_at <= now + queue && !self.random.random_bool(loss) {
+            self.free_at = self.free_at.max(now) + rate.time_for(frame.len() as u64);
+            self.frames
+                .push_back((self.free_at + delay, frame.to_vec()));
+        }
+    }
+}
+
+fn tap(host: &Host) -> File {
+    let open = || {
+        let mut options = File::options();
+        let file = options
+            .read(true)
+            .write(true)
+            .custom_flags(libc::O_NONBLOCK)
+            .open("/dev/net/tun")?;
+        let mut request = libc::ifreq {
+            ifr_name: b"eth0\0\0\0\0\0\0\0\0\0\0\0\0".map(|byte| byte as _),
+            ifr_ifru: libc::__c_anonymous_ifr_ifru {
+                ifru_flags: (libc::IFF_TAP | libc::IFF_NO_PI) as _,
+            },
+        };
+        // SAFETY: TUNSETIFF reads and writes one `ifreq`, which outlives the call.
+        match unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &mut request) } {
+            0 => Ok(file),
+            _ => Err(io::Error::last_os_error()),
+        }
+    };
+    let file = host.enter(open).expect("cannot make a TAP interface");
+    host.run("ip link set eth0 addrgenmode none");
+    host.run("ip link set eth0 up");
+    file
+}
