@@ -159,10 +159,8 @@ impl Options {
         }
         let mut waiting: libc::c_int = 0;
         // SAFETY: TIOCOUTQ writes one `int`, which outlives the call.
-        assert_eq!(
-            unsafe { libc::ioctl(stream.as_raw_fd(), libc::TIOCOUTQ, &mut waiting) },
-            0
-        );
+        let result = unsafe { libc::ioctl(stream.as_raw_fd(), libc::TIOCOUTQ, &mut waiting) };
+        assert_eq!(result, 0);
         written.saturating_sub(waiting as usize)
     }
 
