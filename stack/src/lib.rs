@@ -7,6 +7,7 @@
 
 #[allow(dead_code)]
 mod congestion;
+mod control;
 #[allow(dead_code)]
 mod device;
 mod error;
@@ -24,16 +25,19 @@ mod stats;
 pub mod tcp;
 #[allow(dead_code)]
 mod tls;
+#[cfg(feature = "tokio")]
+mod tokio_io;
 
 pub use bytes::Bytes;
 pub use carousel_pacer::{ParseRateError, Policy, Rate};
 pub use congestion::CongestionControl;
+pub use control::Control;
 pub use device::error::DeviceError;
 pub use device::name::{Device, ParseDeviceError};
 pub use error::{BoxError, Error};
 pub use host::{Cidr, CidrError, DroppedFrames};
-pub use runtime::{Core, Elapsed, Task};
-pub use stack::{Builder, Stack};
+pub use runtime::{Core, CoreStats, Elapsed, Histogram, Task};
+pub use stack::{Builder, Embedded, Stack};
 pub use stats::Stats;
 pub use tls::{ClientTls, ServerTls, TlsError};
 

@@ -24,6 +24,8 @@ pub(super) struct Gate {
     in_flight: AtomicU64,
     /// The most that has been in flight in this round trip.
     peak: AtomicU64,
+    /// Bytes declared lost that the core has not counted.
+    lost: AtomicU64,
 }
 
 impl Gate {
@@ -34,6 +36,7 @@ impl Gate {
             holding: AtomicBool::new(false),
             in_flight: AtomicU64::new(0),
             peak: AtomicU64::new(0),
+            lost: AtomicU64::new(0),
         }
     }
 
@@ -48,6 +51,10 @@ impl Gate {
 
     pub(super) fn set_holding(&self, holding: bool) {
         self.holding.store(holding, Relaxed);
+    }
+
+    pub(super) fn take_lost(&self) -> u64 {
+        self.lost.swap(0, Relaxed)
     }
 
     pub(super) fn in_flight(&self) -> u64 {
@@ -114,6 +121,7 @@ impl Controller for Gated {
         if lost > 0 {
             self.gate
                 .set_in_flight(self.gate.in_flight().saturating_sub(lost));
+            self.gate.lost.fetch_add(lost, Relaxed);
             self.gate.set_holding(true);
         }
         self.inner.on_congestion_event(now, sent, persistent, lost);

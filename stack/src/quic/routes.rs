@@ -181,7 +181,10 @@ fn admit(
     let mut config = match endpoint.admit(&incoming) {
         Admission::Accept(config) => config,
         Admission::Retry => return endpoint.quinn.retry(incoming, buffer).ok(),
-        Admission::Refuse => return Some(endpoint.quinn.refuse(incoming, buffer)),
+        Admission::Refuse => {
+            engine.meters.refused += 1;
+            return Some(endpoint.quinn.refuse(incoming, buffer));
+        }
     };
     let (now, peer) = (engine.instant(), incoming.remote_address());
     let (transport, gate) =

@@ -130,6 +130,7 @@ impl Sealer {
         };
         self.gate.set_open(true);
         if self.is_holding() && segment.left > 0 {
+            engine.meters.retransmitted += self.gate.take_lost();
             self.gate.set_holding(segment.fill(quinn, engine));
         }
         if segment.left > 0 {

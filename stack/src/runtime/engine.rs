@@ -11,6 +11,7 @@ use slab::Slab;
 
 use super::clock::Clock;
 use super::link::{Agenda, Connection, Demand, Key, Link};
+use super::meters::Meters;
 use super::timers::Timers;
 use crate::device::driver::{Driver, Event};
 use crate::stats::Stats;
@@ -29,9 +30,10 @@ pub(crate) struct Engine {
     pub(crate) exiting: bool,
     /// Room for the pieces of a segment. Empty between departures.
     pub(crate) pieces: Vec<Bytes>,
+    pub(crate) meters: Meters,
     connections: Slab<Entry>,
     generation: u32,
-    agenda: Rc<Agenda>,
+    pub(super) agenda: Rc<Agenda>,
     timers: Timers<Key>,
     events: Vec<Event>,
 }
@@ -58,6 +60,7 @@ impl Engine {
             quic,
             exiting: false,
             pieces: Vec::new(),
+            meters: Meters::default(),
             connections: Slab::new(),
             generation: 0,
             agenda: Rc::default(),
@@ -101,6 +104,7 @@ impl Engine {
             last_stats: Stats::default(),
         };
         link.touch();
+        self.meters.opened += 1;
         let connection = Rc::new(RefCell::new(make(link)));
         self.connections.insert(Entry {
             connection: connection.clone(),
@@ -120,6 +124,7 @@ impl Engine {
     /// Takes in a batch from the device, and the timers that are due.
     pub(super) fn receive(&mut self) {
         self.now = self.clock.now();
+        self.meters.turn_began = self.now;
         self.driver.poll(self.now, &mut self.events);
         self.dispatch();
         while let Some(&mut key) = self.timers.pop(self.now) {
@@ -133,13 +138,12 @@ impl Engine {
     pub(super) fn transmit(&mut self) {
         self.now = self.clock.now();
         if self.settle() {
+            self.meters.useful = true;
             self.now = self.clock.now();
         }
         self.shaper.begin_batch();
-        for _ in 0..BATCH {
-            if !self.driver.has_room() {
-                break;
-            }
+        let mut batch = 0;
+        while batch < BATCH && self.driver.has_room() {
             let Some(departure) = self.shaper.next(self.now) else {
                 break;
             };
@@ -151,18 +155,21 @@ impl Engine {
             let (usage, demand) = connection.depart(self, departure.budget);
             self.shaper
                 .sealed(self.now, departure.flow, usage, demand.backlogged);
+            self.meters.on_departure(usage);
+            batch += 1;
             let link = connection.link();
             link.departed += u64::from(usage.bytes() > 0);
             link.told.backlogged = demand.backlogged;
             self.grant(link, departure.flow, demand);
         }
+        self.meters.on_batch(batch);
         self.driver.flush(self.now, &mut self.events);
         self.dispatch();
     }
 
     /// When the engine has work again, if the device reports nothing before.
     pub(super) fn deadline(&self) -> Option<Timestamp> {
-        if !self.agenda.borrow().is_empty() {
+        if !self.agenda.keys.borrow().is_empty() {
             return Some(Timestamp::ZERO);
         }
         let departure = self
@@ -175,8 +182,8 @@ impl Engine {
             .min()
     }
 
-    pub(super) fn has_connections(&self) -> bool {
-        !self.connections.is_empty()
+    pub(super) fn connections(&self) -> usize {
+        self.connections.len()
     }
 
     pub(super) fn begin_exit(&mut self) {
@@ -203,9 +210,9 @@ impl Engine {
 
     /// Services a batch from the agenda, and says whether there was any.
     fn settle(&mut self) -> bool {
-        let waiting = self.agenda.borrow().len().min(SERVICE_BATCH);
+        let waiting = self.agenda.keys.borrow().len().min(SERVICE_BATCH);
         for _ in 0..waiting {
-            let key = self.agenda.borrow_mut().pop_front();
+            let key = self.agenda.keys.borrow_mut().pop_front();
             let Some(entry) = key.and_then(|key| self.entry(key)) else {
                 continue;
             };
@@ -249,6 +256,7 @@ impl Engine {
 
     fn dispatch(&mut self) {
         let mut events = mem::take(&mut self.events);
+        self.meters.useful |= !events.is_empty();
         for event in events.drain(..) {
             match event {
                 Event::Datagrams(incoming) => quic::receive(self, incoming),

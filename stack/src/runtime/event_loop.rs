@@ -1,8 +1,9 @@
 //! Drives a core in real time.
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
+use std::task::Waker;
 use std::time::Duration;
 
 use carousel_pacer::Timestamp;
@@ -25,6 +26,9 @@ pub(crate) struct EventLoop {
     armed: Option<Timestamp>,
     bell: Arc<Bell>,
     busy_poll: bool,
+    events: Events,
+    /// When a core that is exiting gives up on its connections.
+    end: Option<Timestamp>,
 }
 
 impl EventLoop {
@@ -40,6 +44,8 @@ impl EventLoop {
             timer,
             armed: None,
             busy_poll,
+            events: Events::with_capacity(EVENTS),
+            end: None,
         })
     }
 
@@ -55,66 +61,84 @@ impl EventLoop {
     pub(crate) fn run(
         &mut self,
         runtime: &mut Runtime,
-        done: impl FnMut(&Runtime) -> bool,
-    ) -> io::Result<()> {
-        self.run_until(runtime, None, done)
-    }
-
-    /// Drops the tasks, and gives their connections a bounded time to deliver what was written.
-    pub(crate) fn finish(&mut self, runtime: &mut Runtime) -> io::Result<()> {
-        runtime.begin_exit();
-        let end = runtime.core.0.clock.now() + LINGER;
-        self.run_until(runtime, Some(end), |runtime| {
-            let engine = runtime.core.engine();
-            !engine.has_connections() || engine.now >= end
-        })
-    }
-
-    fn run_until(
-        &mut self,
-        runtime: &mut Runtime,
-        end: Option<Timestamp>,
         mut done: impl FnMut(&Runtime) -> bool,
     ) -> io::Result<()> {
-        let mut events = Events::with_capacity(EVENTS);
         loop {
             runtime.turn();
             if done(runtime) {
                 return Ok(());
             }
-            let deadline = [runtime.deadline(), end].into_iter().flatten().min();
-            self.wait(runtime, deadline, &mut events)?;
-            let mut engine = runtime.core.0.engine.borrow_mut();
-            for event in &events {
-                match event.token() {
-                    TIMER => self.armed = None,
-                    BELL => {}
-                    _ => engine.driver.on_ready(event),
-                }
-            }
+            let sleep = self.prepare_sleep(runtime)?;
+            self.wait(runtime, sleep)?;
         }
     }
 
-    fn wait(
-        &mut self,
-        runtime: &Runtime,
-        deadline: Option<Timestamp>,
-        events: &mut Events,
-    ) -> io::Result<()> {
+    /// Takes one turn without waiting, for a loop of someone else's. Returns whether the next is due
+    /// at once. If not, the descriptor becomes readable or `waker` is woken when it is.
+    pub(crate) fn step(&mut self, runtime: &mut Runtime, waker: &Waker) -> io::Result<bool> {
+        runtime.watch(None);
+        self.wait(runtime, false)?;
+        runtime.turn();
+        // Events that did not fit make no new edge.
+        let sleep = self.prepare_sleep(runtime)? && self.events.iter().count() < EVENTS;
+        runtime.watch(sleep.then(|| waker.clone()));
+        Ok(!sleep)
+    }
+
+    /// Drops the tasks, and starts the bounded time that their connections have to deliver what was
+    /// written.
+    pub(crate) fn begin_exit(&mut self, runtime: &mut Runtime) {
+        runtime.begin_exit();
+        self.end.get_or_insert(runtime.core.0.clock.now() + LINGER);
+    }
+
+    pub(crate) fn has_exited(&self, runtime: &Runtime) -> bool {
+        self.end.is_some_and(|end| runtime.is_drained(end))
+    }
+
+    /// Exits, and waits for it.
+    pub(crate) fn finish(&mut self, runtime: &mut Runtime) -> io::Result<()> {
+        self.begin_exit(runtime);
+        let end = self.end;
+        self.run(runtime, |runtime| {
+            end.is_some_and(|end| runtime.is_drained(end))
+        })?;
+        self.end = None;
+        Ok(())
+    }
+
+    /// Ends a turn, and says whether the core may sleep. If so, the timer and the bell are set.
+    fn prepare_sleep(&mut self, runtime: &Runtime) -> io::Result<bool> {
         let now = runtime.core.0.clock.now();
-        let mut sleep = !self.busy_poll && deadline.is_none_or(|at| at > now);
-        if sleep {
-            // A timer that is set too early costs one empty turn, which is cheaper than moving it
-            // for every packet that pushes a timeout back.
-            if let Some(at) = deadline.filter(|at| self.armed.is_none_or(|armed| *at < armed)) {
-                self.arm(at.duration_since(now))?;
-                self.armed = Some(at);
-            }
-            self.bell.set_asleep(true);
-            sleep = !runtime.is_signalled();
+        runtime.core.0.engine.borrow_mut().meters.end_turn(now);
+        let deadline = [runtime.deadline(), self.end].into_iter().flatten().min();
+        if self.busy_poll || deadline.is_some_and(|at| at <= now) {
+            return Ok(false);
         }
-        let result = self.poll.poll(events, (!sleep).then_some(Duration::ZERO));
+        // A timer that is set too early costs one empty turn, which is cheaper than moving it for
+        // every packet that pushes a timeout back.
+        if let Some(at) = deadline.filter(|at| self.armed.is_none_or(|armed| *at < armed)) {
+            self.arm(at.duration_since(now))?;
+            self.armed = Some(at);
+        }
+        self.bell.set_asleep(true);
+        Ok(!runtime.is_signalled())
+    }
+
+    /// Tells the device what is ready.
+    fn wait(&mut self, runtime: &Runtime, sleep: bool) -> io::Result<()> {
+        let result = self
+            .poll
+            .poll(&mut self.events, (!sleep).then_some(Duration::ZERO));
         self.bell.set_asleep(false);
+        let mut engine = runtime.core.0.engine.borrow_mut();
+        for event in &self.events {
+            match event.token() {
+                TIMER => self.armed = None,
+                BELL => {}
+                _ => engine.driver.on_ready(event),
+            }
+        }
         match result {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => Ok(()),
             other => other,
@@ -129,6 +153,12 @@ impl EventLoop {
         };
         timerfd_settime(&self.timer, TimerfdTimerFlags::empty(), &setting)?;
         Ok(())
+    }
+}
+
+impl AsFd for EventLoop {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.poll.registry().as_fd()
     }
 }
 

@@ -11,10 +11,11 @@ use carousel_pacer::Timestamp;
 use futures_util::future::{self, Either};
 
 use super::clock::Clock;
+use super::link::Agenda;
 use super::tasks::{Spawner, Task, park};
 use super::timers::{TimerId, Timers};
 use super::{Engine, Remote};
-use crate::DroppedFrames;
+use crate::{Control, DroppedFrames};
 
 /// One of a stack's threads: it listens, connects, runs tasks and keeps time.
 ///
@@ -31,6 +32,8 @@ pub(super) struct Shared {
     pub(super) sleepers: RefCell<Timers<Option<Waker>>>,
     pub(super) spawner: Rc<Spawner>,
     pub(super) remote: Remote,
+    pub(super) agenda: Rc<Agenda>,
+    pub(super) control: Control,
 }
 
 impl Core {
@@ -70,6 +73,11 @@ impl Core {
         }
     }
 
+    /// A handle on the whole stack, for any thread.
+    pub fn control(&self) -> Control {
+        self.0.control.clone()
+    }
+
     /// The frames that a frame device has dropped. On kernel sockets all counts are zero.
     pub fn dropped_frames(&self) -> DroppedFrames {
         self.engine().driver.dropped_frames()
@@ -77,6 +85,7 @@ impl Core {
 
     /// The engine, which is free whenever a task runs.
     pub(crate) fn engine(&self) -> RefMut<'_, Engine> {
+        self.0.agenda.nudge();
         let mut engine = self.0.engine.borrow_mut();
         engine.now = self.0.clock.now();
         engine
@@ -89,7 +98,11 @@ impl Core {
     /// Charges the running task as for `polls` polls, so that a loop over something that is always
     /// ready cannot keep the core from its departures.
     pub(crate) fn spend(&self, polls: u32, cx: &Context<'_>) -> Poll<()> {
-        self.0.spawner.spend(polls, cx)
+        let spent = self.0.spawner.spend(polls, cx);
+        if spent.is_pending() {
+            self.0.agenda.nudge();
+        }
+        spent
     }
 }
 
@@ -127,6 +140,7 @@ impl Future for Sleep {
         let mut sleepers = this.core.0.sleepers.borrow_mut();
         let timer = *this.timer.get_or_insert_with(|| sleepers.add(None));
         sleepers.set(timer, Some(this.deadline));
+        this.core.0.agenda.nudge();
         park(sleepers.value(timer), cx)
     }
 }

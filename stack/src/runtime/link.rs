@@ -1,9 +1,10 @@
 //! The one interface between a transport's connection and its core.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::mem;
 use std::rc::Rc;
+use std::task::Waker;
 
 use carousel_pacer::{FlowId, Rate, Timestamp, Usage};
 
@@ -71,7 +72,21 @@ pub(crate) struct Link {
 }
 
 /// The connections that wait to be serviced.
-pub(super) type Agenda = RefCell<VecDeque<Key>>;
+#[derive(Default)]
+pub(super) struct Agenda {
+    pub(super) keys: RefCell<VecDeque<Key>>,
+    /// The loop of an embedded core, while it waits.
+    pub(super) watcher: Cell<Option<Waker>>,
+}
+
+impl Agenda {
+    /// Has an embedded core take a turn.
+    pub(super) fn nudge(&self) {
+        if let Some(watcher) = self.watcher.take() {
+            watcher.wake();
+        }
+    }
+}
 
 impl Link {
     pub(crate) fn key(&self) -> Key {
@@ -85,7 +100,8 @@ impl Link {
     /// Asks for a [`Connection::service`] before the next departure.
     pub(crate) fn touch(&mut self) {
         if self.flow.is_some() && !mem::replace(&mut self.on_agenda, true) {
-            self.agenda.borrow_mut().push_back(self.key);
+            self.agenda.keys.borrow_mut().push_back(self.key);
+            self.agenda.nudge();
         }
     }
 

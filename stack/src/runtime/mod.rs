@@ -6,6 +6,7 @@ mod event_loop;
 mod handle;
 mod link;
 mod mailbox;
+mod meters;
 mod signal;
 mod tasks;
 mod timers;
@@ -13,6 +14,7 @@ mod timers;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Waker;
 
 use carousel_pacer::{Shaper, Timestamp};
 
@@ -23,6 +25,7 @@ pub(crate) use self::handle::FOREVER;
 pub use self::handle::{Core, Elapsed};
 pub(crate) use self::link::{Connection, Demand, Key, Link};
 pub(crate) use self::mailbox::{Mailbox, Remote};
+pub use self::meters::{CoreStats, Histogram};
 pub(crate) use self::signal::Bell;
 use self::signal::Signal;
 use self::tasks::Executor;
@@ -30,7 +33,7 @@ pub use self::tasks::Task;
 pub(crate) use self::tasks::{Waiters, park, unpark};
 use self::timers::Timers;
 use crate::device::driver::Driver;
-use crate::quic;
+use crate::{Control, quic};
 
 /// A core, without the means to wait.
 pub(crate) struct Runtime {
@@ -46,6 +49,7 @@ pub(crate) struct Parts {
     pub(crate) mailbox: Mailbox,
     pub(crate) shaper: Shaper<Key>,
     pub(crate) quic: Arc<quic::Cluster>,
+    pub(crate) control: Control,
 }
 
 impl Runtime {
@@ -56,7 +60,9 @@ impl Runtime {
         let core = Core(Rc::new(handle::Shared {
             index: parts.index,
             clock,
+            agenda: engine.agenda.clone(),
             engine: RefCell::new(engine),
+            control: parts.control,
             sleepers: RefCell::new(Timers::new()),
             spawner: executor.spawner(),
             remote: parts.mailbox.remote(),
@@ -89,6 +95,7 @@ impl Runtime {
         }
         if self.executor.run() {
             let mut engine = self.core.engine();
+            engine.meters.useful = true;
             self.mailbox.deliver(&mut engine);
             engine.transmit();
         }
@@ -110,6 +117,17 @@ impl Runtime {
     /// Whether the core has been told to end.
     pub(crate) fn is_exiting(&self) -> bool {
         self.core.0.engine.borrow().exiting
+    }
+
+    /// Sets who to wake if the core is given work between turns, which only code outside its own
+    /// tasks can do.
+    fn watch(&self, waker: Option<Waker>) {
+        self.core.0.agenda.watcher.set(waker);
+    }
+
+    /// Whether no connection is left, or `end` has come.
+    fn is_drained(&self, end: Timestamp) -> bool {
+        self.core.0.engine.borrow().connections() == 0 || self.core.0.clock.now() >= end
     }
 
     fn is_signalled(&self) -> bool {

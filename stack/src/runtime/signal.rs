@@ -25,6 +25,12 @@ impl Bell {
         }
     }
 
+    pub(crate) fn ring(&self) {
+        if let Some(Err(error)) = self.waker.as_ref().map(mio::Waker::wake) {
+            warn!("cannot wake a core: {error}");
+        }
+    }
+
     pub(crate) fn set_asleep(&self, asleep: bool) {
         self.asleep.store(asleep, SeqCst);
     }
@@ -46,11 +52,8 @@ impl Signal {
     }
 
     pub(crate) fn raise(&self) {
-        if !self.raised.swap(true, SeqCst)
-            && self.bell.asleep.load(SeqCst)
-            && let Some(Err(error)) = self.bell.waker.as_ref().map(mio::Waker::wake)
-        {
-            warn!("cannot wake a core: {error}");
+        if !self.raised.swap(true, SeqCst) && self.bell.asleep.load(SeqCst) {
+            self.bell.ring();
         }
     }
 

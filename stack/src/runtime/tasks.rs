@@ -53,8 +53,7 @@ impl Executor {
         self.spawner.signal.is_raised()
     }
 
-    /// Starts a turn's budget, and polls woken tasks until none is left or it is spent. Says
-    /// whether there was any.
+    /// Polls woken tasks until none is left or the budget is spent. Says whether there was any.
     pub(super) fn run(&mut self) -> bool {
         self.spawner.budget.set(BUDGET);
         let had_work = self.has_work();
@@ -63,6 +62,8 @@ impl Executor {
             self.running.extend(self.spawner.new.borrow_mut().drain(..));
             while let Poll::Ready(Some(())) = self.running.poll_next_unpin(&mut cx) {}
         }
+        // For tasks of the runtime that the core is embedded in.
+        self.spawner.budget.set(BUDGET);
         had_work
     }
 

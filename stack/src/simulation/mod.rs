@@ -1,5 +1,6 @@
 //! Real cores on the simulated network, in virtual time. Each file here is one scenario.
 
+mod control;
 mod hostile;
 mod quic_handshakes;
 mod quic_loss;

@@ -374,6 +374,7 @@ impl Connection {
             }
             Sent::default()
         });
+        engine.meters.retransmitted += (sent.bytes - sent.taken) as u64;
         match &mut self.session {
             Some(session) => session.advance(sent.taken),
             None => self.queue.advance(sent.taken),

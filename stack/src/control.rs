@@ -1,0 +1,95 @@
+//! A running stack, from any thread.
+
+use std::convert::Infallible;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use carousel_pacer::Policy;
+use futures_channel::oneshot;
+use futures_util::future::join_all;
+
+use crate::CoreStats;
+use crate::runtime::{Engine, Remote};
+
+/// Changes a running stack's policy and reads its statistics. It is `Send`, `Sync` and cheap to
+/// clone, and its futures run under any executor.
+///
+/// No core ever waits for it: each finds a message in its mailbox between two batches.
+///
+/// ```
+/// # use carousel_net::{Rate, Stack};
+/// Stack::builder().run(|core| async move {
+///     let control = core.control();
+///     std::thread::spawn(move || control.set_policy(control.policy().with_pace(Rate::from_mbit(8))));
+///     Ok(())
+/// })?;
+/// # Ok::<(), carousel_net::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+pub struct Control(Arc<Shared>);
+
+#[derive(Debug)]
+struct Shared {
+    cores: Vec<Remote>,
+    /// Held while a change is posted, so that all cores get changes in one order.
+    policy: Mutex<Policy>,
+}
+
+impl Control {
+    pub(crate) fn new(cores: Vec<Remote>, policy: Policy) -> Self {
+        let policy = Mutex::new(policy);
+        Self(Arc::new(Shared { cores, policy }))
+    }
+
+    /// The policy that was last set.
+    pub fn policy(&self) -> Policy {
+        self.lock().clone()
+    }
+
+    /// Replaces the policy on every core before its next departure. Connections stay open, and are
+    /// classified anew.
+    pub fn set_policy(&self, policy: Policy) {
+        let Ok(()) = self.update_policy(|_| Ok::<_, Infallible>(policy));
+    }
+
+    /// Replaces the policy with what `change` makes of it, unless that fails. No other change comes
+    /// in between, so `change` must not use this handle.
+    pub fn update_policy<E>(
+        &self,
+        change: impl FnOnce(&Policy) -> Result<Policy, E>,
+    ) -> Result<(), E> {
+        let mut current = self.lock();
+        *current = change(&current)?;
+        for core in &self.0.cores {
+            let policy = current.clone();
+            core.run(move |engine| engine.shaper.set_policy(engine.now, &policy));
+        }
+        Ok(())
+    }
+
+    /// Each core's statistics, in order; or none once the stack has ended.
+    pub async fn stats(&self) -> Vec<CoreStats> {
+        self.ask(|engine| engine.stats()).await
+    }
+
+    /// Every core's answer to `question`, or none if one has ended.
+    async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Engine) -> T + Clone + Send + 'static,
+    ) -> Vec<T> {
+        let ask = |core: &Remote| {
+            let ((sender, answer), question) = (oneshot::channel(), question.clone());
+            core.run(move |engine| _ = sender.send(question(engine)));
+            answer
+        };
+        let answers = join_all(self.0.cores.iter().map(ask)).await;
+        answers
+            .into_iter()
+            .collect::<Result<_, _>>()
+            .unwrap_or_default()
+    }
+
+    /// A `change` that panicked has changed nothing.
+    fn lock(&self) -> MutexGuard<'_, Policy> {
+        self.0.policy.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}

@@ -1,0 +1,144 @@
+//! What a core counts about itself.
+
+use std::mem;
+use std::time::Duration;
+
+use carousel_pacer::{Timestamp, Usage};
+
+use super::Engine;
+use crate::DroppedFrames;
+
+/// A core's counts since it started, and its state at one moment.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct CoreStats {
+    /// Transport payload that has left in segments, retransmissions included.
+    pub sent_bytes: u64,
+    /// Payload that TCP sent again, or that QUIC took for lost and made up for.
+    pub retransmitted_bytes: u64,
+    /// Connections that are open, shaking hands or closing.
+    pub connections: usize,
+    /// Connections that have begun.
+    pub opened_connections: u64,
+    /// QUIC clients that were turned away.
+    pub refused_connections: u64,
+    /// The segments in each batch that went to the device.
+    pub batch_size: Histogram<u64>,
+    /// The time spent in turns that found work. Unlike CPU time, it leaves out idle spinning.
+    pub busy: Duration,
+    /// What the whole device has dropped, which is the same on every core.
+    pub dropped_frames: DroppedFrames,
+}
+
+/// How a quantity was distributed.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Histogram<T> {
+    /// Rising bounds, each with the number of values up to it and above the bound before.
+    pub buckets: Vec<(T, u64)>,
+    /// The number of values, with those above the last bound.
+    pub count: u64,
+    /// Their sum.
+    pub sum: T,
+}
+
+#[derive(Default)]
+pub(crate) struct Meters {
+    pub(crate) retransmitted: u64,
+    pub(crate) refused: u64,
+    pub(super) opened: u64,
+    pub(super) turn_began: Timestamp,
+    /// This turn has found work.
+    pub(super) useful: bool,
+    sent: u64,
+    busy: Duration,
+    batches: Tally<7>,
+}
+
+impl Meters {
+    pub(super) fn on_departure(&mut self, usage: Usage) {
+        self.sent += usage.bytes() as u64;
+    }
+
+    pub(super) fn on_batch(&mut self, segments: usize) {
+        if segments > 0 {
+            self.useful = true;
+            self.batches.add(segments as u64);
+        }
+    }
+
+    pub(super) fn end_turn(&mut self, now: Timestamp) {
+        if mem::take(&mut self.useful) {
+            self.busy += now.duration_since(self.turn_began);
+        }
+    }
+}
+
+impl Engine {
+    pub(crate) fn stats(&self) -> CoreStats {
+        let meters = &self.meters;
+        CoreStats {
+            sent_bytes: meters.sent,
+            retransmitted_bytes: meters.retransmitted,
+            connections: self.connections(),
+            opened_connections: meters.opened,
+            refused_connections: meters.refused,
+            batch_size: meters.batches.histogram(|segments| segments),
+            busy: meters.busy,
+            dropped_frames: self.driver.dropped_frames(),
+        }
+    }
+}
+
+/// Counts values under the first `N` powers of two.
+struct Tally<const N: usize> {
+    buckets: [u64; N],
+    count: u64,
+    sum: u64,
+}
+
+impl<const N: usize> Tally<N> {
+    fn add(&mut self, value: u64) {
+        let power = u64::BITS - value.saturating_sub(1).leading_zeros();
+        if let Some(bucket) = self.buckets.get_mut(power as usize) {
+            *bucket += 1;
+        }
+        self.count += 1;
+        self.sum = self.sum.saturating_add(value);
+    }
+
+    fn histogram<T>(&self, unit: impl Fn(u64) -> T) -> Histogram<T> {
+        let bounds = (0..N).map(|power| unit(1 << power));
+        Histogram {
+            buckets: bounds.zip(self.buckets).collect(),
+            count: self.count,
+            sum: unit(self.sum),
+        }
+    }
+}
+
+impl<const N: usize> Default for Tally<N> {
+    fn default() -> Self {
+        Self {
+            buckets: [0; N],
+            count: 0,
+            sum: 0,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_bound_belongs_to_its_own_bucket() {
+        let mut tally = Tally::<3>::default();
+        [0, 1, 2, 3, 4, 5]
+            .into_iter()
+            .for_each(|value| tally.add(value));
+        let histogram = tally.histogram(|value| value);
+        assert_eq!(histogram.buckets, [(1, 2), (2, 1), (4, 2)]);
+        assert_eq!((histogram.count, histogram.sum), (6, 15));
+    }
+}
