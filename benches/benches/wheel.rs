@@ -19,7 +19,12 @@ fn main() {
         .with_horizon(Duration::from_millis(16));
     let levels = WheelConfig::new().with_kind(WheelKind::MultiLevel);
     for entries in [1_000, 256_000, 20_000_000] {
-        bench(&mut criterion, "heap", entries, BinaryHeap::new);
+        bench(&mut criterion, "heap", entries, || {
+            Heap::<false>(BinaryHeap::new())
+        });
+        bench(&mut criterion, "heap-in-place", entries, || {
+            Heap::<true>(BinaryHeap::new())
+        });
         for (name, config) in [
             ("flat", WheelConfig::new()),
             ("flat-1us", fine),
@@ -87,21 +92,30 @@ impl Queue for Wheel<u64> {
     }
 }
 
-impl Queue for BinaryHeap<Entry> {
+/// Pops and pushes as the wheel does, or else rewrites the top `IN_PLACE`. That is quicker, but only
+/// serves a caller who knows an entry's next time as it leaves.
+struct Heap<const IN_PLACE: bool>(BinaryHeap<Entry>);
+
+impl<const IN_PLACE: bool> Queue for Heap<IN_PLACE> {
+    #[inline]
     fn add(&mut self, at: u64, gap: u64) {
-        self.push(Entry { at, gap });
+        self.0.push(Entry { at, gap });
     }
 
-    /// Replaces the top in place, which is quicker than a pop and a push.
     #[inline]
     fn cycle(&mut self) -> u64 {
-        let mut first = self.peek_mut().unwrap();
-        first.at += first.gap;
-        first.gap
+        if IN_PLACE {
+            let mut first = self.0.peek_mut().unwrap();
+            first.at += first.gap;
+            return first.gap;
+        }
+        let Entry { at, gap } = self.0.pop().unwrap();
+        self.add(at + gap, gap);
+        gap
     }
 
     fn bytes(&self) -> usize {
-        self.len() * size_of::<Entry>()
+        self.0.len() * size_of::<Entry>()
     }
 }
 

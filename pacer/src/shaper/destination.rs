@@ -37,6 +37,12 @@ impl Destinations {
         }
     }
 
+    /// Brings a host into the cache.
+    #[inline]
+    pub(super) fn prefetch(&self, index: u32) {
+        std::hint::black_box(self.hosts[index as usize].batch);
+    }
+
     #[inline]
     pub(super) fn get(&mut self, index: u32) -> &mut Destination {
         &mut self.hosts[index as usize]

@@ -185,7 +185,19 @@ impl<T: Copy> Shaper<T> {
         {
             allocator.rebalance(&mut core);
         }
-        let (index, rate) = self.tree.select(now)?;
+        let (index, rate) = self.tree.select(now, |soon| {
+            soon.iter().for_each(|&index| self.flows.prefetch(index));
+            let flows = soon
+                .iter()
+                .filter_map(|&index| self.flows.0.get(index as usize));
+            flows.for_each(|flow| self.destinations.prefetch(flow.destination));
+        })?;
+        if self.tree.is_large() {
+            let flow = &self.flows.0[index as usize];
+            self.destinations.prefetch(flow.destination);
+            self.tree
+                .prefetch_successors(flow.node, |soon| self.flows.prefetch(soon));
+        }
         let flow = &mut self.flows.0[index as usize];
         let destination = self.destinations.get(flow.destination);
         if flow.batch == self.batch || !destination.admits(self.batch, flow.last_segment) {
@@ -387,6 +399,16 @@ impl<T> Flow<T> {
 struct Flows<T>(Slab<Flow<T>>);
 
 impl<T> Flows<T> {
+    /// Brings a flow into the cache.
+    #[inline]
+    fn prefetch(&self, index: u32) {
+        if let Some(flow) = self.0.get(index as usize) {
+            std::hint::black_box(
+                flow.bytes ^ u64::from(flow.destination) ^ u64::from(flow.backlogged),
+            );
+        }
+    }
+
     fn get(&self, id: FlowId) -> Option<&Flow<T>> {
         self.0
             .get(id.index as usize)

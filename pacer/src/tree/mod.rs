@@ -14,12 +14,14 @@ use crate::{Rate, Timestamp, Wheel, WheelConfig};
 
 mod class;
 mod node;
+mod prefetch;
 mod queue;
 
 use class::ClassState;
 pub(crate) use class::Meter;
 pub(crate) use node::NodeId;
 use node::{Node, Nodes, Role};
+use prefetch::Leaf;
 pub(crate) use queue::Claim;
 use queue::Member;
 
@@ -47,7 +49,14 @@ impl Tree {
 
     pub(crate) fn add_class(&mut self, parent: NodeId, claim: Claim) -> NodeId {
         let state = self.classes.insert(ClassState::default()) as u32;
-        self.add(parent, claim, Role::Class { state })
+        self.add(
+            parent,
+            claim,
+            Role::Class {
+                state,
+                leaf: Leaf::NONE,
+            },
+        )
     }
 
     /// Adds a leaf, which [`select`](Self::select) will report as `flow`.
@@ -59,7 +68,7 @@ impl Tree {
     /// Removes a node that has no children.
     pub(crate) fn remove(&mut self, now: Timestamp, id: NodeId) {
         self.set_work(now, id, false, now);
-        if let Role::Class { state } = self.nodes.0.remove(id.index()).role {
+        if let Role::Class { state, .. } = self.nodes.0.remove(id.index()).role {
             self.classes.remove(state as usize);
         }
     }
@@ -163,11 +172,20 @@ impl Tree {
     }
 
     /// The flow whose turn it is, and the rate it can expect while the same others are due.
+    ///
+    /// A large tree calls `soon` with flows that are likely to have fallen due.
     #[inline]
-    pub(crate) fn select(&mut self, now: Timestamp) -> Option<(u32, Option<Rate>)> {
-        while let Some(id) = self.wheel.pop(now) {
-            self.nodes.get_mut(id).place = None;
-            self.settle(now, id, Timestamp::ZERO);
+    pub(crate) fn select(
+        &mut self,
+        now: Timestamp,
+        soon: impl Fn(&[u32]),
+    ) -> Option<(u32, Option<Rate>)> {
+        if self
+            .wheel
+            .next_departure()
+            .is_some_and(|first| first <= now)
+        {
+            self.release_due(now, soon);
         }
         let mut node = self.nodes.get(NodeId::ROOT);
         if !node.due {
@@ -179,7 +197,7 @@ impl Tree {
                 share = share.min(schedule.rate().bits_per_second() as f32);
             }
             let queue = match node.role {
-                Role::Class { state } => &mut self.classes[state as usize].queue,
+                Role::Class { state, .. } => &mut self.classes[state as usize].queue,
                 Role::Flow { flow, .. } => {
                     let rate = || Rate::from_bits_per_second(share as u64);
                     return Some((flow, share.is_finite().then(rate)));
@@ -204,11 +222,14 @@ impl Tree {
     /// Ends a flow's turn, charging `bytes` to it and to every class above it.
     #[inline]
     pub(crate) fn served(&mut self, now: Timestamp, mut id: NodeId, bytes: u32, work: bool) {
-        if let Role::Flow { has_work, .. } = &mut self.nodes.get_mut(id).role {
-            *has_work = work;
-        }
+        let mut served = Leaf::NONE;
         loop {
-            self.nodes.get_mut(id).charge(now, bytes, self.slack);
+            let node = self.nodes.get_mut(id);
+            match &mut node.role {
+                Role::Flow { flow, has_work } => (served, *has_work) = (Leaf::new(id, *flow), work),
+                Role::Class { leaf, .. } => *leaf = served,
+            }
+            node.charge(now, bytes, self.slack);
             let was_due = self.nodes.get(id).due;
             let due = self.review(now, id, now);
             let parent = self.nodes.get(id).parent;
@@ -283,6 +304,33 @@ impl Tree {
         }) as u32)
     }
 
+    /// Takes the stamps that are due out of the wheel, several at a time so that their cache
+    /// misses overlap.
+    fn release_due(&mut self, now: Timestamp, soon: impl Fn(&[u32])) {
+        let mut batch = [NodeId::NONE; prefetch::BATCH];
+        loop {
+            let due = std::iter::from_fn(|| self.wheel.pop(now));
+            let count = batch
+                .iter_mut()
+                .zip(due)
+                .map(|(slot, id)| *slot = id)
+                .count();
+            let due = &batch[..count];
+            if self.is_large() {
+                self.prefetch_all(due, &soon);
+            }
+            for &id in due {
+                self.nodes.get_mut(id).place = None;
+            }
+            for &id in due {
+                self.settle(now, id, Timestamp::ZERO);
+            }
+            if count < batch.len() {
+                return;
+            }
+        }
+    }
+
     /// Restores the rule after a change to `id`, going up as far as the change shows.
     ///
     /// A class that gains work counts as having had it since the stamp that brought it, not since
@@ -321,7 +369,7 @@ impl Tree {
         let node = self.nodes.get_mut(id);
         let (has_work, head_start) = match node.role {
             Role::Flow { has_work, .. } => (has_work, Duration::ZERO),
-            Role::Class { state } => {
+            Role::Class { state, .. } => {
                 let class = &mut self.classes[state as usize];
                 (class.has_work(now), class.head_start())
             }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
+use super::prefetch::Leaf;
 use super::queue::Member;
 use crate::Timestamp;
 use crate::schedule::Schedule;
@@ -65,7 +66,7 @@ impl Node {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Role {
     Flow { flow: u32, has_work: bool },
-    Class { state: u32 },
+    Class { state: u32, leaf: Leaf },
 }
 
 #[derive(Debug)]
@@ -86,7 +87,7 @@ impl Nodes {
     #[inline]
     pub(super) fn state_of(&self, id: NodeId) -> Option<usize> {
         match self.0.get(id.index())?.role {
-            Role::Class { state } => Some(state as usize),
+            Role::Class { state, .. } => Some(state as usize),
             Role::Flow { .. } => None,
         }
     }

@@ -7,13 +7,15 @@
 
 use std::ops::IndexMut;
 
+use smallvec::SmallVec;
+
 use super::NodeId;
 
 /// The children of one class that are due.
 #[derive(Debug, Default)]
 pub(super) struct Queue {
     /// In order of finish time. A few dozen at most for each power of two among the children's steps.
-    buckets: Vec<Bucket>,
+    buckets: SmallVec<[Bucket; 1]>,
     time: u128,
     /// The sum of the members' weights.
     weight: u64,
@@ -221,6 +223,12 @@ impl Member {
     #[inline]
     pub(super) fn claim(&self) -> Claim {
         self.rank.map_or(Claim::Weight(self.weight), Claim::Rank)
+    }
+
+    /// The child behind it in its bucket.
+    #[inline]
+    pub(super) fn next(&self) -> NodeId {
+        self.next
     }
 
     #[inline]

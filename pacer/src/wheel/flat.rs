@@ -28,16 +28,15 @@ impl Flat {
         size_of_val(&*self.words) + size_of_val(&*self.summary)
     }
 
-    /// Marks the slot of `tick` as in use, and returns it.
     #[inline]
-    pub(super) fn occupy(&mut self, tick: u64) -> usize {
-        let slot = tick as usize & self.mask;
-        let word = &mut self.words[slot / 64];
-        if *word == 0 {
-            self.summary[slot / 4096] |= 1 << (slot / 64 % 64);
-        }
-        *word |= 1 << (slot % 64);
-        slot
+    pub(super) fn slot(&self, tick: u64) -> usize {
+        tick as usize & self.mask
+    }
+
+    #[inline]
+    pub(super) fn occupy(&mut self, slot: usize) {
+        self.words[slot / 64] |= 1 << (slot % 64);
+        self.summary[slot / 4096] |= 1 << (slot / 64 % 64);
     }
 
     #[inline]
@@ -52,7 +51,7 @@ impl Flat {
     /// The first occupied tick from `from` on, and its slot. The ring must not be empty.
     #[inline]
     pub(super) fn earliest(&self, from: u64) -> (u64, usize) {
-        let start = from as usize & self.mask;
+        let start = self.slot(from);
         let slot = match self.words[start / 64] >> (start % 64) {
             0 => {
                 let word = self.word_from(start / 64 + 1).or_else(|| self.word_from(0));

@@ -38,14 +38,16 @@ impl Levels {
         }
     }
 
-    /// Marks the slot of `tick` as in use, and returns it.
     #[inline]
-    pub(super) fn occupy(&mut self, tick: u64) -> usize {
+    pub(super) fn slot(tick: u64) -> usize {
         let level = tick.trailing_zeros().min(TOP);
-        let position = (tick >> stride(level)) % 64;
-        self.rings[level as usize] |= 1 << position;
-        self.in_use |= 1 << level;
-        level as usize * 64 + position as usize
+        level as usize * 64 + ((tick >> stride(level)) % 64) as usize
+    }
+
+    #[inline]
+    pub(super) fn occupy(&mut self, slot: usize) {
+        self.rings[slot / 64] |= 1 << (slot % 64);
+        self.in_use |= 1 << (slot / 64);
     }
 
     #[inline]

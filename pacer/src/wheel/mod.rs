@@ -6,6 +6,7 @@ use crate::Timestamp;
 use crate::time::nanos;
 
 mod config;
+mod divisor;
 mod flat;
 mod levels;
 mod pool;
@@ -13,6 +14,7 @@ mod pool;
 mod tests;
 
 pub use config::{Overflow, WheelConfig, WheelKind};
+use divisor::Divisor;
 use flat::Flat;
 use levels::Levels;
 use pool::Pool;
@@ -41,6 +43,9 @@ pub struct Wheel<T> {
     index: Index,
     /// Nanoseconds in a tick. Tick `n` is released at `n * granularity`.
     granularity: u64,
+    per_tick: Divisor,
+    /// Times up to this many nanoseconds ahead are within the horizon, and divide exactly.
+    near: u64,
     /// The horizon in ticks.
     reach: u64,
     overflow: Overflow,
@@ -64,10 +69,16 @@ impl<T: Copy> Wheel<T> {
             }
             WheelKind::MultiLevel => (Index::Levels(Box::new(Levels::new())), Levels::SLOTS),
         };
+        let granularity = nanos(config.granularity);
+        let per_tick = Divisor::new(granularity);
         Self {
             pool: Pool::new(slots),
             index,
-            granularity: nanos(config.granularity),
+            granularity,
+            per_tick,
+            near: per_tick
+                .exact_below()
+                .min(reach.saturating_mul(granularity)),
             reach,
             overflow: config.overflow,
             front: 0,
@@ -99,10 +110,11 @@ impl<T: Copy> Wheel<T> {
     /// As for [`insert`](Self::insert).
     #[inline]
     pub fn insert_within(&mut self, at: Timestamp, tolerance: Duration, item: T) -> Result<(), T> {
-        let tick = self.tick(at);
-        if self.overflow == Overflow::Refuse && tick - self.front > self.reach {
-            return Err(item);
-        }
+        let tick = match self.tick(at) {
+            Some(tick) => tick,
+            None if self.overflow == Overflow::Refuse => return Err(item),
+            None => self.front + self.reach,
+        };
         self.push(self.round(tick, tolerance), item);
         Ok(())
     }
@@ -145,7 +157,8 @@ impl<T: Copy> Wheel<T> {
 
     /// Queues an entry that can be [cancelled](Self::cancel). Past the horizon it is held.
     pub(crate) fn hold(&mut self, at: Timestamp, tolerance: Duration, item: T) -> Place {
-        self.push(self.round(self.tick(at), tolerance), item)
+        let tick = self.tick(at).unwrap_or(self.front + self.reach);
+        self.push(self.round(tick, tolerance), item)
     }
 
     /// Removes the entry at `place`, and returns the entry that has that place now: the first of
@@ -159,40 +172,64 @@ impl<T: Copy> Wheel<T> {
     /// Moves the present to `now`, or to the earliest entry if that is overdue.
     #[inline]
     pub(crate) fn advance(&mut self, now: Timestamp) {
-        let tick = (now.as_nanos() / self.granularity).min(LAST_TICK);
-        self.front = self.front.max(tick.min(self.first));
+        if now.as_nanos() >= (self.front + 1).saturating_mul(self.granularity) {
+            let tick = (now.as_nanos() / self.granularity).min(LAST_TICK);
+            self.front = self.front.max(tick.min(self.first));
+        }
     }
 
+    /// The first tick at or after `at` and the present, unless that is past the horizon.
     #[inline]
-    fn tick(&self, at: Timestamp) -> u64 {
-        at.as_nanos().div_ceil(self.granularity).max(self.front)
+    fn tick(&self, at: Timestamp) -> Option<u64> {
+        let present = self.front.saturating_mul(self.granularity);
+        match at.as_nanos().checked_sub(present.saturating_add(1)) {
+            Some(ahead) if ahead < self.near => Some(self.front + 1 + self.per_tick.divide(ahead)),
+            _ => self.distant_tick(at),
+        }
+    }
+
+    #[cold]
+    fn distant_tick(&self, at: Timestamp) -> Option<u64> {
+        let tick = at.as_nanos().div_ceil(self.granularity).max(self.front);
+        (tick - self.front <= self.reach).then_some(tick)
     }
 
     /// The tick that has a slot and stands in for `tick`.
     #[inline]
     fn round(&self, tick: u64, tolerance: Duration) -> u64 {
-        let tick = tick.min(self.front + self.reach);
         match &self.index {
             Index::Flat(_) => tick,
-            Index::Levels(_) => {
-                Levels::round(self.front, tick, nanos(tolerance) / self.granularity)
-            }
+            Index::Levels(_) => Levels::round(
+                self.front,
+                tick,
+                self.per_tick.divide(nanos(tolerance).min(self.near - 1)),
+            ),
         }
     }
 
     #[inline]
     fn push(&mut self, tick: u64, item: T) -> Place {
-        let slot = match &mut self.index {
-            Index::Flat(flat) => flat.occupy(tick),
-            Index::Levels(levels) => levels.occupy(tick),
+        let slot = match &self.index {
+            Index::Flat(flat) => flat.slot(tick),
+            Index::Levels(_) => Levels::slot(tick),
         };
+        let (cell, was_empty) = self.pool.push(slot, item);
+        self.len += 1;
+        if was_empty {
+            self.occupy(tick, slot);
+        }
+        let slot = slot as u32;
+        Place { slot, cell }
+    }
+
+    #[inline]
+    fn occupy(&mut self, tick: u64, slot: usize) {
+        match &mut self.index {
+            Index::Flat(flat) => flat.occupy(slot),
+            Index::Levels(levels) => levels.occupy(slot),
+        }
         if tick < self.first {
             (self.first, self.first_slot) = (tick, slot);
-        }
-        self.len += 1;
-        Place {
-            slot: slot as u32,
-            cell: self.pool.push(slot, item),
         }
     }
 

@@ -29,9 +29,9 @@ impl<T: Copy> Pool<T> {
             + self.links.capacity() * size_of::<u32>()
     }
 
-    /// Appends `item` to a slot's list, and returns its cell.
+    /// Appends `item` to a slot's list, and returns its cell and whether the list was empty.
     #[inline]
-    pub(super) fn push(&mut self, slot: usize, item: T) -> u32 {
+    pub(super) fn push(&mut self, slot: usize, item: T) -> (u32, bool) {
         let [_, last] = self.lists[slot];
         let mut cell = last.wrapping_add(1);
         if cell.is_multiple_of(CHUNK) {
@@ -47,7 +47,7 @@ impl<T: Copy> Pool<T> {
         }
         self.lists[slot][1] = cell;
         self.cells[cell as usize] = item;
-        cell
+        (cell, last == NONE)
     }
 
     /// Takes the first entry of a list that has one, and tells whether it was the last.
