@@ -4,7 +4,9 @@ use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 
-use carousel_net::{Builder, Cidr, CongestionControl, Device, Policy, Rate, Stack};
+use carousel_net::{
+    Builder, Cidr, CongestionControl, Control, Device, Policy, PolicyError, Rate, Stack, WheelKind,
+};
 use clap::{Args, value_parser};
 
 /// For every command that moves data.
@@ -29,12 +31,23 @@ pub(crate) struct StackFlags {
     /// cubic or bbr, for QUIC and for TCP on a packet or dpdk device
     #[arg(long, value_name = "NAME", default_value = "cubic", value_parser = congestion)]
     congestion: CongestionControl,
+    /// Rates and classes, in TOML; a server rereads it on SIGHUP
+    #[arg(long, value_name = "FILE", help_heading = "Pacing")]
+    policy: Option<PathBuf>,
 }
 
 impl StackFlags {
-    pub(crate) fn builder(&self) -> Builder {
+    /// Reads the policy file, if there is one.
+    pub(crate) fn policy(&self) -> Result<Policy, PolicyError> {
+        self.policy
+            .as_ref()
+            .map_or(Ok(Policy::new()), Policy::from_file)
+    }
+
+    pub(crate) fn builder(&self, policy: Policy) -> Builder {
         let eal = self.dpdk_eal.iter().flat_map(|it| it.split_whitespace());
         let builder = Stack::builder()
+            .policy(policy)
             .congestion_control(self.congestion)
             .device(self.device.clone())
             .dpdk_eal(eal);
@@ -62,7 +75,7 @@ pub(crate) struct ServerFlags {
     /// Cap on each connection, e.g. 5Mbit or 625kB/s [default: congestion control's rate]
     #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
     pace: Option<Rate>,
-    /// Cap on all egress together
+    /// Cap on all egress together, across cores and protocols
     #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
     limit: Option<Rate>,
     /// What one connection sends at once, at most 64 kB [default: 250 µs at its rate, at least 2]
@@ -74,18 +87,21 @@ pub(crate) struct ServerFlags {
     /// Spin between departures instead of sleeping, which keeps every core busy
     #[arg(long)]
     busy_poll: bool,
+    /// The timing wheel's layout: flat or multi-level
+    #[arg(long, value_name = "KIND", value_parser = wheel)]
+    wheel: Option<WheelKind>,
     #[command(flatten)]
     pub(crate) stack: StackFlags,
 }
 
 impl ServerFlags {
-    pub(crate) fn builder(&self) -> Builder {
+    pub(crate) fn builder(&self, policy: Policy) -> Builder {
         let builder = self
             .stack
-            .builder()
+            .builder(policy)
             .cores(self.cores())
-            .busy_poll(self.busy_poll)
-            .policy(self.policy());
+            .busy_poll(self.busy_poll);
+        let builder = self.wheel.into_iter().fold(builder, Builder::wheel);
         match self.burst {
             Some(packets) => builder.burst(packets),
             None => builder,
@@ -97,8 +113,7 @@ impl ServerFlags {
     }
 
     /// The settings in force, as labels and values for the lines printed at start.
-    pub(crate) fn summary(&self) -> Vec<(&'static str, String)> {
-        let policy = self.policy();
+    pub(crate) fn summary(&self, policy: &Policy) -> Vec<(&'static str, String)> {
         let pace = match policy.pace() {
             Some(rate) => format!("{rate} for each connection"),
             None => "congestion control's rate".into(),
@@ -109,6 +124,10 @@ impl ServerFlags {
         };
         let polling = if self.busy_poll { ", busy-polling" } else { "" };
         let mut lines = vec![("Pace", pace), ("Limit", limit)];
+        if let Some(file) = &self.stack.policy {
+            let count = policy.class_count();
+            lines.push(("Classes", format!("{count}, from {}", file.display())));
+        }
         lines.extend(
             self.burst
                 .map(|count| ("Burst", format!("{count} packets"))),
@@ -118,15 +137,41 @@ impl ServerFlags {
         lines
     }
 
-    fn policy(&self) -> Policy {
-        let mut policy = Policy::new();
+    /// Reads the policy file, if there is one, and lets the flags override its roots.
+    pub(crate) fn policy(&self) -> Result<Policy, PolicyError> {
+        let mut policy = self.stack.policy()?;
         if let Some(rate) = self.pace {
             policy = policy.with_pace(rate);
         }
         if let Some(rate) = self.limit {
             policy = policy.with_limit(rate);
         }
-        policy
+        Ok(policy)
+    }
+
+    /// Rereads the policy file into a running stack. If that fails, the old policy stays.
+    pub(crate) fn reload_policy(&self, stack: &Control) {
+        let Some(file) = &self.stack.policy else {
+            return;
+        };
+        // A pipe would read as empty the second time, and so lift every limit.
+        if file.metadata().is_ok_and(|found| !found.is_file()) {
+            tracing::error!(
+                "keeping the old policy: {} is not a regular file",
+                file.display()
+            );
+            return;
+        }
+        match self.policy() {
+            Ok(policy) => {
+                let count = policy.class_count();
+                let tree = policy.to_string();
+                let root = tree.lines().next().unwrap_or_default();
+                stack.set_policy(policy);
+                tracing::info!("reloaded the policy: {root}; classes: {count}");
+            }
+            Err(error) => tracing::error!("keeping the old policy: {error}"),
+        }
     }
 }
 
@@ -135,6 +180,14 @@ fn congestion(text: &str) -> Result<CongestionControl, &'static str> {
         "cubic" => Ok(CongestionControl::Cubic),
         "bbr" => Ok(CongestionControl::Bbr),
         _ => Err("choose cubic or bbr"),
+    }
+}
+
+fn wheel(text: &str) -> Result<WheelKind, &'static str> {
+    match text.to_ascii_lowercase().as_str() {
+        "flat" => Ok(WheelKind::Flat),
+        "multi-level" => Ok(WheelKind::MultiLevel),
+        _ => Err("choose flat or multi-level"),
     }
 }
 

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod check;
 mod files;
 mod flags;
 mod get;
@@ -29,6 +30,8 @@ enum Command {
     Serve(serve::Serve),
     /// Download
     Get(get::Get),
+    /// Validate a policy file and print its tree
+    Check(check::Check),
 }
 
 fn main() -> ExitCode {
@@ -37,6 +40,7 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Serve(serve) => serve.run(),
         Command::Get(get) => get.run(),
+        Command::Check(check) => check.run(),
     };
     drop(log);
     result.unwrap_or_else(|error| {

@@ -1,14 +1,15 @@
 //! A running stack, from any thread.
 
 use std::convert::Infallible;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
-use carousel_pacer::Policy;
+use arc_swap::ArcSwap;
+use carousel_pacer::{Policy, UnknownClass};
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
 use crate::CoreStats;
-use crate::runtime::{Engine, Remote};
+use crate::runtime::{Engine, Key, Remote};
 
 /// Changes a running stack's policy and reads its statistics. It is `Send`, `Sync` and cheap to
 /// clone, and its futures run under any executor.
@@ -30,19 +31,24 @@ pub struct Control(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     cores: Vec<Remote>,
+    /// Stored once every core has been sent it, so a job that relies on it comes after it.
+    policy: ArcSwap<Policy>,
     /// Held while a change is posted, so that all cores get changes in one order.
-    policy: Mutex<Policy>,
+    changing: Mutex<()>,
 }
 
 impl Control {
     pub(crate) fn new(cores: Vec<Remote>, policy: Policy) -> Self {
-        let policy = Mutex::new(policy);
-        Self(Arc::new(Shared { cores, policy }))
+        Self(Arc::new(Shared {
+            cores,
+            policy: ArcSwap::from_pointee(policy),
+            changing: Mutex::new(()),
+        }))
     }
 
     /// The policy that was last set.
     pub fn policy(&self) -> Policy {
-        self.lock().clone()
+        Policy::clone(&self.0.policy.load())
     }
 
     /// Replaces the policy on every core before its next departure. Connections stay open, and are
@@ -57,12 +63,31 @@ impl Control {
         &self,
         change: impl FnOnce(&Policy) -> Result<Policy, E>,
     ) -> Result<(), E> {
-        let mut current = self.lock();
-        *current = change(&current)?;
+        // A `change` that panicked has changed nothing.
+        let _changing = self
+            .0
+            .changing
+            .lock()
+            .unwrap_or_else(PoisonError::into_inner);
+        let current = change(&self.policy())?;
         for core in &self.0.cores {
             let policy = current.clone();
             core.run(move |engine| engine.shaper.set_policy(engine.now, &policy));
         }
+        self.0.policy.store(Arc::new(current));
+        Ok(())
+    }
+
+    /// Moves a connection of `core` to a class of the policy that was last set.
+    pub(crate) fn set_class(
+        &self,
+        core: &Remote,
+        connection: Key,
+        name: &str,
+    ) -> Result<(), UnknownClass> {
+        self.0.policy.load().check_class(name)?;
+        let name = name.to_owned();
+        core.run(move |engine| engine.set_class(connection, &name));
         Ok(())
     }
 
@@ -86,10 +111,5 @@ impl Control {
             .into_iter()
             .collect::<Result<_, _>>()
             .unwrap_or_default()
-    }
-
-    /// A `change` that panicked has changed nothing.
-    fn lock(&self) -> MutexGuard<'_, Policy> {
-        self.0.policy.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

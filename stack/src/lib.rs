@@ -29,7 +29,9 @@ mod tls;
 mod tokio_io;
 
 pub use bytes::Bytes;
-pub use carousel_pacer::{ParseRateError, Policy, Rate};
+pub use carousel_pacer::{
+    Class, Match, ParseRateError, Policy, PolicyError, Protocol, Rate, UnknownClass, WheelKind,
+};
 pub use congestion::CongestionControl;
 pub use control::Control;
 pub use device::error::DeviceError;

@@ -49,15 +49,17 @@ impl Get {
         let stop = Stop::on_signals()?;
         let exit = Arc::new(OnceLock::new());
         let code = exit.clone();
-        self.stack.builder().run(move |core| async move {
-            let downloads = pin!(self.download_all(core, urls, tls));
-            let outcome = match future::select(downloads, pin!(stop.requested())).await {
-                Either::Left((outcome, _)) => outcome,
-                Either::Right((interrupted, _)) => ExitCode::from(interrupted),
-            };
-            code.get_or_init(|| outcome);
-            Ok(())
-        })?;
+        self.stack
+            .builder(self.stack.policy()?)
+            .run(move |core| async move {
+                let downloads = pin!(self.download_all(core, urls, tls));
+                let outcome = match future::select(downloads, pin!(stop.requested())).await {
+                    Either::Left((outcome, _)) => outcome,
+                    Either::Right((interrupted, _)) => ExitCode::from(interrupted),
+                };
+                code.get_or_init(|| outcome);
+                Ok(())
+            })?;
         Ok(exit.get().copied().unwrap_or(ExitCode::FAILURE))
     }
 

@@ -45,6 +45,7 @@ impl Server {
         B::Error: Into<BoxError>,
     {
         let (plain, secure) = self.addresses()?;
+        let policy = self.flags.policy()?;
         let stop = Stop::on_signals()?;
         let own = self.flags.stack.addresses();
         let certificate = Arc::new(self.certificate.load(secure.ip(), &own)?);
@@ -54,12 +55,17 @@ impl Server {
         let tls = certificate.tls().clone();
         let banner = Arc::new(Banner {
             what: what.into(),
-            settings: self.flags.summary(),
+            settings: self.flags.summary(&policy),
             certificate: certificate.clone(),
             own,
             starting: AtomicUsize::new(self.flags.cores()),
         });
-        self.flags.builder().run(move |core| async move {
+        let flags = self.flags;
+        flags.builder(policy).run(move |core| async move {
+            if core.index() == 0 {
+                let stack = core.control();
+                signals::on_hangup(move || flags.reload_policy(&stack))?;
+            }
             let mut server = carousel_net::http::Server::new(&core);
             let plain = server.listen(plain)?;
             let secure = server.listen_tls(secure, &tls)?;

@@ -101,6 +101,18 @@ impl Policy {
         self.plan.find(name).is_some()
     }
 
+    /// Like [`has_class`](Self::has_class).
+    ///
+    /// # Errors
+    ///
+    /// If no class has the name.
+    pub fn check_class(&self, name: &str) -> Result<(), UnknownClass> {
+        match self.has_class(name) {
+            true => Ok(()),
+            false => Err(UnknownClass::new(name)),
+        }
+    }
+
     /// The number of classes.
     pub fn class_count(&self) -> usize {
         self.plan.classes.len()

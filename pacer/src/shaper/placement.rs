@@ -23,9 +23,7 @@ impl<T: Copy> Shaper<T> {
         flow: FlowId,
         name: &str,
     ) -> Result<(), UnknownClass> {
-        if !self.policy.has_class(name) {
-            return Err(UnknownClass::new(name));
-        }
+        self.policy.check_class(name)?;
         if let Some(state) = self.flows.get_mut(flow) {
             state.chosen_class = Some(name.into());
             self.replace_instance(now, flow.index);

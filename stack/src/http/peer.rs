@@ -3,10 +3,10 @@
 use std::fmt;
 use std::net::SocketAddr;
 
-use carousel_pacer::Rate;
+use carousel_pacer::{Rate, UnknownClass};
 
-use crate::Core;
 use crate::runtime::{Key, Remote};
+use crate::{Control, Core};
 
 /// The connection that a request came on. It is in the extensions of every request to a
 /// [`Server`](super::Server).
@@ -16,6 +16,7 @@ use crate::runtime::{Key, Remote};
 pub struct Peer {
     address: SocketAddr,
     core: Remote,
+    control: Control,
     connection: Key,
 }
 
@@ -24,6 +25,7 @@ impl Peer {
         Self {
             address,
             core: core.remote(),
+            control: core.control(),
             connection,
         }
     }
@@ -41,6 +43,12 @@ impl Peer {
         let (connection, pace) = (self.connection, pace.into());
         self.core
             .run(move |engine| engine.set_pace(connection, pace));
+    }
+
+    /// Moves the connection to the policy's class `name`, whatever it matches. The choice outlasts
+    /// a change of policy. Fails, and changes nothing, if there is no such class.
+    pub fn set_class(&self, name: &str) -> Result<(), UnknownClass> {
+        self.control.set_class(&self.core, self.connection, name)
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use std::{fmt, io, mem};
 
 use bytes::Bytes;
-use carousel_pacer::Rate;
+use carousel_pacer::{Rate, UnknownClass};
 use quinn_proto::crypto::rustls::HandshakeData;
 use quinn_proto::{Dir, StreamId};
 
@@ -105,6 +105,13 @@ impl Connection {
     /// congestion control still hold.
     pub fn set_pace(&self, pace: impl Into<Option<Rate>>) {
         self.core().engine().set_pace(self.key(), pace.into());
+    }
+
+    /// Moves the connection to the policy's class `name`, whatever it matches. The choice outlasts
+    /// a change of policy. Fails, and changes nothing, if there is no such class.
+    pub fn set_class(&self, name: &str) -> Result<(), UnknownClass> {
+        let core = self.core();
+        core.control().set_class(&core.remote(), self.key(), name)
     }
 
     /// Pings the peer after this much silence, from 100 ms to 10 s, or stops with `None`. Without

@@ -121,6 +121,13 @@ impl Engine {
         }
     }
 
+    /// Moves a connection to a class, if both still exist.
+    pub(crate) fn set_class(&mut self, key: Key, name: &str) {
+        if let Some(flow) = self.entry(key).map(|entry| entry.flow) {
+            _ = self.shaper.set_class(self.now, flow, name);
+        }
+    }
+
     /// Takes in a batch from the device, and the timers that are due.
     pub(super) fn receive(&mut self) {
         self.now = self.clock.now();

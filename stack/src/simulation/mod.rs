@@ -2,6 +2,7 @@
 
 mod control;
 mod hostile;
+mod policy;
 mod quic_handshakes;
 mod quic_loss;
 mod quic_pacing;

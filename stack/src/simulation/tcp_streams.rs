@@ -7,7 +7,7 @@ use super::*;
 use crate::tcp::Stream;
 
 /// The server's and the client's end of a connection over a 20 ms path.
-fn connected(builder: &Builder, secure: bool) -> (Simulation, Core, Stream, Stream) {
+pub(super) fn connected(builder: &Builder, secure: bool) -> (Simulation, Core, Stream, Stream) {
     let (mut simulation, server, client) = Simulation::pair(1, builder, 20 * MILLISECOND);
     let (server_tls, client_tls) = tls();
     let listener = match secure {
@@ -25,7 +25,7 @@ fn connected(builder: &Builder, secure: bool) -> (Simulation, Core, Stream, Stre
     (simulation, server, ours, theirs)
 }
 
-async fn read_all(mut stream: Stream) -> io::Result<Vec<u8>> {
+pub(super) async fn read_all(mut stream: Stream) -> io::Result<Vec<u8>> {
     let mut all = Vec::new();
     while let Some(bytes) = stream.read().await? {
         all.extend_from_slice(&bytes);

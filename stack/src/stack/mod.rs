@@ -11,7 +11,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use carousel_pacer::{Allocator, Policy, Shaper, ShaperConfig, WheelConfig};
+use carousel_pacer::{Allocator, Policy, Shaper, ShaperConfig, WheelConfig, WheelKind};
 
 pub use self::embedded::Embedded;
 use crate::device::driver::{Attach, Attachment};
@@ -30,6 +30,7 @@ impl Stack {
             cores: 1,
             busy_poll: false,
             burst: None,
+            wheel: WheelKind::Flat,
             policy: Policy::new(),
             congestion: CongestionControl::default(),
             device: device::Settings::default(),
@@ -44,6 +45,7 @@ pub struct Builder {
     cores: usize,
     busy_poll: bool,
     burst: Option<NonZeroU32>,
+    wheel: WheelKind,
     policy: Policy,
     congestion: CongestionControl,
     device: device::Settings,
@@ -67,6 +69,12 @@ impl Builder {
     /// least 2 packets. No burst exceeds 64 kB.
     pub fn burst(mut self, packets: NonZeroU32) -> Self {
         self.burst = Some(packets);
+        self
+    }
+
+    /// Sets the layout of each core's timing wheel.
+    pub fn wheel(mut self, kind: WheelKind) -> Self {
+        self.wheel = kind;
         self
     }
 
@@ -181,9 +189,12 @@ impl Builder {
             true => SPINNING_GRANULARITY,
             false => SLEEPING_GRANULARITY,
         };
-        let wheel = WheelConfig::new()
-            .with_granularity(granularity)
-            .with_horizon(granularity * SLOTS);
+        let mut wheel = WheelConfig::new()
+            .with_kind(self.wheel)
+            .with_granularity(granularity);
+        if self.wheel == WheelKind::Flat {
+            wheel = wheel.with_horizon(granularity * SLOTS);
+        }
         let config = ShaperConfig::new().with_wheel(wheel);
         match self.burst {
             Some(packets) => config.with_burst(packets),
@@ -220,5 +231,5 @@ const SLEEPING_GRANULARITY: Duration = Duration::from_micros(50);
 
 const SPINNING_GRANULARITY: Duration = Duration::from_micros(1);
 
-/// Slots in the shaper's wheel. A departure past the last goes round again.
+/// Slots in a flat wheel. A departure past the last goes round again.
 const SLOTS: u32 = 1 << 16;

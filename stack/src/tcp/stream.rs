@@ -9,7 +9,7 @@ use std::task::{Context, Poll, ready};
 use std::{fmt, io, mem};
 
 use bytes::Bytes;
-use carousel_pacer::{FlowKey, Protocol, Rate};
+use carousel_pacer::{FlowKey, Protocol, Rate, UnknownClass};
 use futures_util::{AsyncRead, AsyncWrite};
 
 use super::connection::{Connection, Side};
@@ -84,6 +84,14 @@ impl Stream {
     /// congestion control still hold.
     pub fn set_pace(&self, pace: impl Into<Option<Rate>>) {
         self.core.engine().set_pace(self.key(), pace.into());
+    }
+
+    /// Moves the connection to the policy's class `name`, whatever it matches. The choice outlasts
+    /// a change of policy. Fails, and changes nothing, if there is no such class.
+    pub fn set_class(&self, name: &str) -> Result<(), UnknownClass> {
+        self.core
+            .control()
+            .set_class(&self.core.remote(), self.key(), name)
     }
 
     /// The connection's measurements.

@@ -72,3 +72,32 @@ fn a_slow_pace_is_not_a_stall() {
         assert!(body.unwrap() == content(200_000), "via {via:?}");
     }
 }
+
+#[test]
+fn a_handler_sets_the_class_on_the_wire() {
+    let rate = Rate::from_mbit(6);
+    let policy = crate::Policy::new().with_classes([crate::Class::new("gold").with_rate(rate)]);
+    let builder = Stack::builder().policy(policy.unwrap());
+    for &via in ALL {
+        let (mut simulation, home, core) = Simulation::pair(1, &builder, 20 * MILLISECOND);
+        let (server_tls, tls) = tls();
+        let mut server = Server::new(&home);
+        let address = match via {
+            Via::Plain => server.listen(PLAIN),
+            _ => server.listen_tls(SERVER, &server_tls),
+        };
+        let service = tower::service_fn(async |request: Request<Body>| {
+            let peer = request.extensions().get::<Peer>().unwrap();
+            assert!(peer.set_class("lead").is_err());
+            let body = Body::from(content(3_000_000));
+            peer.set_class("gold").map(|()| Response::new(body))
+        });
+        home.spawn(server.serve(service));
+        home.spawn(async move {
+            let mut client = Client::connect(&core, address.unwrap(), via.transport(&tls)).await?;
+            fetch(&mut client, get("/")).await
+        });
+        simulation.run(SECOND);
+        Wire::record(&mut simulation, SERVER.ip(), 2 * SECOND).assert_rate(rate, 0.01);
+    }
+}
