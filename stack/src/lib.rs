@@ -47,4 +47,5 @@ pub use tls::{ClientTls, ServerTls, TlsError};
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 #[doc = include_str!("../../docs/library.md")]
+#[doc = include_str!("../../docs/policy.md")]
 struct Manual;
