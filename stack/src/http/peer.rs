@@ -4,9 +4,10 @@ use std::fmt;
 use std::net::SocketAddr;
 
 use carousel_pacer::{Rate, UnknownClass};
+use futures_channel::oneshot;
 
 use crate::runtime::{Key, Remote};
-use crate::{Control, Core};
+use crate::{Control, Core, Stats};
 
 /// The connection that a request came on. It is in the extensions of every request to a
 /// [`Server`](super::Server).
@@ -49,6 +50,14 @@ impl Peer {
     /// a change of policy. Fails, and changes nothing, if there is no such class.
     pub fn set_class(&self, name: &str) -> Result<(), UnknownClass> {
         self.control.set_class(&self.core, self.connection, name)
+    }
+
+    /// The connection's measurements, or `None` once it has ended. Any executor can await them.
+    pub async fn stats(&self) -> Option<Stats> {
+        let (connection, (sender, answer)) = (self.connection, oneshot::channel());
+        self.core
+            .run(move |engine| _ = sender.send(engine.connection_stats(connection)));
+        answer.await.ok()?
     }
 }
 

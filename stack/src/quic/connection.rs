@@ -152,15 +152,7 @@ impl Connection {
 
     /// The connection's measurements.
     pub fn stats(&self) -> Stats {
-        let state = self.state();
-        let path = state.quinn.stats().path;
-        Stats {
-            rtt: path.rtt,
-            congestion_window: state.quinn.congestion_state().metrics().congestion_window,
-            sent_packets: path.sent_packets,
-            lost_packets: path.lost_packets,
-            ..state.link.stats(&self.core().engine())
-        }
+        crate::runtime::Connection::stats(&*self.state(), &self.core().engine())
     }
 
     /// The peer's address, which changes if it migrates.

@@ -21,6 +21,7 @@ use super::endpoint::Endpoint;
 use super::outbox::Outbox;
 use super::sealer::Sealer;
 use crate::runtime::{self, Demand, Engine, Link, Waiters};
+use crate::stats::Stats;
 
 pub(super) struct State {
     pub(super) link: Link,
@@ -340,6 +341,17 @@ impl State {
 impl runtime::Connection for State {
     fn link(&mut self) -> &mut Link {
         &mut self.link
+    }
+
+    fn stats(&self, engine: &Engine) -> Stats {
+        let path = self.quinn.stats().path;
+        Stats {
+            rtt: path.rtt,
+            congestion_window: self.quinn.congestion_state().metrics().congestion_window,
+            sent_packets: path.sent_packets,
+            lost_packets: path.lost_packets,
+            ..self.link.stats(engine)
+        }
     }
 
     fn service(&mut self, engine: &mut Engine) -> Option<Demand> {

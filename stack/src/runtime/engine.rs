@@ -128,6 +128,11 @@ impl Engine {
         }
     }
 
+    /// A connection's measurements, if it still exists.
+    pub(crate) fn connection_stats(&self, key: Key) -> Option<Stats> {
+        Some(self.entry(key)?.connection.borrow().stats(self))
+    }
+
     /// Takes in a batch from the device, and the timers that are due.
     pub(super) fn receive(&mut self) {
         self.now = self.clock.now();

@@ -28,6 +28,8 @@ pub(crate) trait Connection {
     /// The device has sent the oldest segment that had not completed.
     fn on_completed(&mut self);
 
+    fn stats(&self, engine: &Engine) -> Stats;
+
     /// The core is ending: tell the peer if that takes no waiting, and fail every call from now on.
     fn abort(&mut self, engine: &mut Engine);
 }

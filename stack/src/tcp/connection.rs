@@ -505,6 +505,10 @@ impl runtime::Connection for Connection {
         &mut self.link
     }
 
+    fn stats(&self, engine: &Engine) -> Stats {
+        Self::stats(self, engine)
+    }
+
     fn service(&mut self, engine: &mut Engine) -> Option<Demand> {
         self.advance(engine);
         (self.phase != Phase::Released).then(|| self.demand(engine))

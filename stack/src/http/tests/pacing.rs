@@ -46,6 +46,40 @@ fn a_request_under_its_rate_takes_one_round_trip() {
 }
 
 #[test]
+fn a_peer_gives_its_connections_measurements_until_it_ends() {
+    for &via in ALL {
+        let (mut simulation, home, core) = Simulation::pair(1, &Stack::builder(), 20 * MILLISECOND);
+        let (server_tls, tls) = tls();
+        let mut server = Server::new(&home);
+        server.listen(PLAIN).unwrap();
+        server.listen_tls(SERVER, &server_tls).unwrap();
+        let (sender, mut peers) = futures_channel::mpsc::unbounded();
+        home.spawn(
+            server.serve(tower::service_fn(move |mut request: Request<Body>| {
+                let peer = request.extensions_mut().remove::<Peer>().unwrap();
+                peer.set_pace(Rate::from_mbit(1));
+                sender.unbounded_send(peer).unwrap();
+                async { io::Result::Ok(Response::new(Body::from(content(50_000)))) }
+            })),
+        );
+        let address = if via == Via::Plain { PLAIN } else { SERVER };
+        simulation.block_on(&home, async move {
+            let client = Client::connect(&core, address, via.transport(&tls)).await;
+            let mut client = client.unwrap();
+            fetch(&mut client, get("/")).await.unwrap();
+            let peer = futures_util::StreamExt::next(&mut peers).await.unwrap();
+            let stats = peer.stats().await.unwrap();
+            assert_eq!(stats.rate, Some(Rate::from_mbit(1)), "via {via:?}");
+            assert!((50_000..60_000).contains(&stats.sent_bytes), "{stats:?}");
+            assert!((20..25).contains(&stats.rtt.as_millis()), "{stats:?}");
+            drop(client);
+            core.sleep(10 * SECOND).await;
+            assert!(peer.stats().await.is_none(), "via {via:?}");
+        });
+    }
+}
+
+#[test]
 fn a_slow_pace_is_not_a_stall() {
     for &via in ALL {
         let (mut simulation, home, core) = Simulation::pair(1, &Stack::builder(), 20 * MILLISECOND);
