@@ -3,6 +3,8 @@
 #![forbid(unsafe_code)]
 
 mod check;
+mod cmcd;
+mod demo;
 mod files;
 mod flags;
 mod get;
@@ -26,6 +28,8 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    /// Play a video in your browser, and watch its pacing
+    Demo(demo::Demo),
     /// Serve a folder over HTTP/1.1 and HTTP/2, paced
     Serve(serve::Serve),
     /// Download
@@ -38,6 +42,7 @@ fn main() -> ExitCode {
     let command = Cli::parse().command;
     let log = log::start();
     let result = match command {
+        Command::Demo(demo) => demo.run(),
         Command::Serve(serve) => serve.run(),
         Command::Get(get) => get.run(),
         Command::Check(check) => check.run(),

@@ -7,6 +7,7 @@ use std::process::ExitCode;
 use carousel_net::BoxError;
 use clap::Args;
 
+use crate::cmcd::Informed;
 use crate::files::{AllowedOrigin, Files};
 use crate::server::Server;
 
@@ -17,6 +18,9 @@ pub(crate) struct Serve {
     /// Let pages from this origin read the files, e.g. https://example.com, or '*'; repeatable
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
     cors: Vec<AllowedOrigin>,
+    /// Pace each player at the rate that its CMCD asks for, within the other caps
+    #[arg(long)]
+    cmcd: bool,
     #[command(flatten)]
     server: Server,
 }
@@ -32,6 +36,9 @@ impl Serve {
             };
             format!("cannot serve {dir}: {cause}")
         })?;
-        self.server.run(&dir.to_string(), files)
+        match self.cmcd {
+            true => self.server.run(&dir.to_string(), Informed::new(files), ()),
+            false => self.server.run(&dir.to_string(), files, ()),
+        }
     }
 }

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-pub(super) fn type_of(path: &Path) -> &'static str {
+pub(crate) fn type_of(path: &Path) -> &'static str {
     let extension = path.extension().unwrap_or_default().to_ascii_lowercase();
     match extension.to_str().unwrap_or_default() {
         // HLS, DASH and their segments.

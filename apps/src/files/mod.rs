@@ -32,6 +32,7 @@ use conditional::Validators;
 pub(crate) use cors::AllowedOrigin;
 use cors::Cors;
 use folder::{Entry, Folder};
+pub(crate) use media::type_of as media_type;
 use pool::Pool;
 use range::Selection;
 use target::Target;

@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
-use carousel_net::BoxError;
 use carousel_net::http::Body;
+use carousel_net::{BoxError, Core, ServerTls};
 use clap::Args;
 use http::{Request, Response};
 use rustix::process::{Resource, getrlimit, setrlimit};
@@ -35,9 +35,29 @@ pub(crate) struct Server {
     flags: ServerFlags,
 }
 
+/// What a command adds to its service. `()` adds nothing.
+pub(crate) trait Companion: Clone + Send + 'static {
+    /// Called on each core once it listens. `on_sockets` is false on a frame device.
+    fn start(&self, _core: &Core, _on_sockets: bool) -> Result<(), BoxError> {
+        Ok(())
+    }
+
+    /// The last lines at start, in place of those on the certificate.
+    fn directions(&self, _plain: SocketAddr, _secure: SocketAddr, _: &ServerTls) -> Option<String> {
+        None
+    }
+}
+
+impl Companion for () {}
+
 impl Server {
     /// Serves until a signal says to stop. `what` names the content for the user.
-    pub(crate) fn run<S, B>(self, what: &str, service: S) -> Result<ExitCode, BoxError>
+    pub(crate) fn run<S, B>(
+        self,
+        what: &str,
+        service: S,
+        companion: impl Companion,
+    ) -> Result<ExitCode, BoxError>
     where
         S: Service<Request<Body>, Response = Response<B>> + Clone + Send + 'static,
         S::Error: Into<BoxError>,
@@ -67,9 +87,12 @@ impl Server {
                 signals::on_hangup(move || flags.reload_policy(&stack))?;
             }
             let mut server = carousel_net::http::Server::new(&core);
-            let plain = server.listen(plain)?;
-            let secure = server.listen_tls(secure, &tls)?;
-            banner.core_is_listening(plain, secure);
+            let plain = server.listen(plain).map_err(blame("--listen"))?;
+            let secure = server
+                .listen_tls(secure, &tls)
+                .map_err(blame("--listen-tls"))?;
+            companion.start(&core, banner.own.is_empty())?;
+            banner.core_is_listening(plain, secure, &companion);
             let stop = async move {
                 stop.requested().await;
                 if core.index() == 0 {
@@ -110,7 +133,7 @@ struct Banner {
 }
 
 impl Banner {
-    fn core_is_listening(&self, plain: SocketAddr, secure: SocketAddr) {
+    fn core_is_listening(&self, plain: SocketAddr, secure: SocketAddr, companion: &impl Companion) {
         if self.starting.fetch_sub(1, Ordering::AcqRel) > 1 {
             return;
         }
@@ -121,16 +144,26 @@ impl Banner {
         for (label, value) in &self.settings {
             text += &format!("{label}: {value}\n");
         }
-        // No `localhost` leads to a frame device.
-        let stands_for =
-            |ip: &&IpAddr| secure.ip().is_unspecified() && (secure.is_ipv6() || ip.is_ipv4());
-        let ip = self
-            .own
-            .iter()
-            .find(stands_for)
-            .map_or(secure.ip(), |ip| *ip);
-        text += &self.certificate.describe((ip, secure.port()).into());
+        let (plain, secure) = (self.reachable(plain), self.reachable(secure));
+        let directions = companion.directions(plain, secure, self.certificate.tls());
+        text += &directions.unwrap_or_else(|| self.certificate.describe(secure));
         log::say(format_args!("{text}\nReady"));
+    }
+
+    /// No `localhost` leads to a frame device, so a wildcard gives way to one of its addresses.
+    fn reachable(&self, address: SocketAddr) -> SocketAddr {
+        let stands_for =
+            |ip: &&IpAddr| address.ip().is_unspecified() && (address.is_ipv6() || ip.is_ipv4());
+        let own = self.own.iter().find(stands_for);
+        own.map_or(address, |ip| (*ip, address.port()).into())
+    }
+}
+
+/// Names the flag that chose an address which cannot be listened on.
+fn blame(flag: &'static str) -> impl FnOnce(carousel_net::Error) -> BoxError {
+    move |error| match error {
+        carousel_net::Error::Listen { .. } => format!("{flag}: {error}").into(),
+        _ => error.into(),
     }
 }
 

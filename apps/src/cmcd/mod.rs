@@ -1,0 +1,169 @@
+//! Player-informed pacing: a connection goes no faster than its player needs.
+
+mod report;
+#[cfg(test)]
+mod tests;
+
+use std::collections::HashMap;
+use std::mem;
+use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant};
+
+use carousel_net::Rate;
+use carousel_net::http::Peer;
+use http::{Request, Version};
+use tower_service::Service;
+
+use self::report::Report;
+pub(crate) use self::report::Wish;
+
+/// Caps each connection as its requests' CMCD asks, and then calls the service inside.
+#[derive(Clone)]
+pub(crate) struct Informed<S> {
+    cmcd: Arc<Cmcd>,
+    service: S,
+}
+
+impl<S> Informed<S> {
+    pub(crate) fn new(service: S) -> Self {
+        let cmcd = Arc::default();
+        Self { cmcd, service }
+    }
+}
+
+impl<S: Service<Request<B>>, B> Service<Request<B>> for Informed<S> {
+    type Response = S::Response;
+    type Error = S::Error;
+    type Future = S::Future;
+
+    fn poll_ready(&mut self, cx: &mut Context<'_>) -> Poll<Result<(), S::Error>> {
+        self.service.poll_ready(cx)
+    }
+
+    fn call(&mut self, request: Request<B>) -> S::Future {
+        if let Some(peer) = request.extensions().get::<Peer>() {
+            let advice = self.cmcd.advise(&request, peer.address(), Instant::now());
+            peer.set_pace(advice.cap());
+        }
+        self.service.call(request)
+    }
+}
+
+/// Turns requests into advice for their connections.
+#[derive(Default)]
+pub(crate) struct Cmcd {
+    malformed: AtomicU64,
+    memory: Mutex<Memory>,
+}
+
+/// What the player on a connection wants as of its latest request.
+pub(crate) struct Advice {
+    pub(crate) wish: Option<Wish>,
+    /// The request's `sid`.
+    pub(crate) session: Option<String>,
+}
+
+impl Advice {
+    pub(crate) fn cap(&self) -> Option<Rate> {
+        match self.wish? {
+            Wish::Cap(rate) => Some(rate),
+            Wish::Hurry => None,
+        }
+    }
+}
+
+/// A connection, as far as its requests show: the client's address, and whether it is QUIC's.
+pub(crate) type ConnectionName = (SocketAddr, bool);
+
+pub(crate) fn connection_name<B>(request: &Request<B>, client: SocketAddr) -> ConnectionName {
+    (client, request.version() == Version::HTTP_3)
+}
+
+impl Cmcd {
+    /// A request with malformed CMCD counts as one with none.
+    pub(crate) fn advise<B>(&self, request: &Request<B>, from: SocketAddr, now: Instant) -> Advice {
+        let report = Report::read(request.uri(), request.headers());
+        let report = report.unwrap_or_else(|cause| {
+            let count = self.malformed.fetch_add(1, Relaxed) + 1;
+            if count.is_power_of_two() {
+                tracing::warn!(%from, count, "ignoring malformed CMCD: {cause}");
+            }
+            None
+        });
+        let report = report.unwrap_or_default();
+        let wish = match request.version() {
+            // These carry a player's audio and video at once, under one pace.
+            Version::HTTP_2 | Version::HTTP_3 => {
+                let mut memory = self.memory.lock().unwrap_or_else(PoisonError::into_inner);
+                memory.combine(connection_name(request, from), &report, now)
+            }
+            _ => report.wish(),
+        };
+        tracing::debug!(%from, session = ?report.session, ?wish, "CMCD");
+        let session = report.session;
+        Advice { wish, session }
+    }
+
+    /// How many requests have had malformed CMCD.
+    pub(crate) fn malformed(&self) -> u64 {
+        self.malformed.load(Relaxed)
+    }
+}
+
+/// The latest wishes on each connection. Those not renewed within two generations are forgotten.
+#[derive(Default)]
+struct Memory {
+    young: HashMap<ConnectionName, Tracks>,
+    old: HashMap<ConnectionName, Tracks>,
+    born: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Tracks {
+    main: Option<Wish>,
+    audio: Option<Wish>,
+}
+
+impl Memory {
+    /// Notes a report, and returns what the connection's tracks need together.
+    fn combine(&mut self, name: ConnectionName, report: &Report, now: Instant) -> Option<Wish> {
+        self.age(now);
+        let known = self.young.get(&name).or(self.old.get(&name));
+        let mut tracks = known.copied().unwrap_or_default();
+        // Captions are too small to matter, and too rare to take a hurry back.
+        let is_text = matches!(&*report.object, "c" | "tt");
+        if let Some(wish) = report.wish().filter(|_| !is_text) {
+            match &*report.object {
+                "a" => tracks.audio = Some(wish),
+                _ => tracks.main = Some(wish),
+            }
+            self.young.insert(name, tracks);
+        }
+        let wishes = [tracks.main, tracks.audio].into_iter().flatten();
+        wishes.reduce(|one, other| match (one, other) {
+            (Wish::Cap(one), Wish::Cap(other)) => Wish::Cap(Rate::from_bits_per_second(
+                one.bits_per_second() + other.bits_per_second(),
+            )),
+            _ => Wish::Hurry,
+        })
+    }
+
+    fn age(&mut self, now: Instant) {
+        let age = now.saturating_duration_since(*self.born.get_or_insert(now));
+        if age >= GENERATION || self.young.len() >= MAX_YOUNG {
+            self.old = mem::take(&mut self.young);
+            self.born = Some(now);
+        }
+        if age >= 2 * GENERATION {
+            self.old.clear();
+        }
+    }
+}
+
+/// Several times the longest usual segment.
+const GENERATION: Duration = Duration::from_secs(30);
+
+const MAX_YOUNG: usize = 100_000;

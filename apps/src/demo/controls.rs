@@ -1,0 +1,189 @@
+//! The page's controls, and the connections that they govern.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+
+use carousel_net::Rate;
+use carousel_net::http::Peer;
+use serde::{Deserialize, Serialize};
+
+use crate::cmcd::{Advice, ConnectionName, Wish};
+
+pub(super) const MAX_VIEWERS: usize = 100;
+
+pub(super) struct Controls {
+    settings: Settings,
+    connections: HashMap<ConnectionName, Connection>,
+    requests: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(super) struct Settings {
+    pub(super) pacing: bool,
+    /// The cap on each connection.
+    pub(super) kbit: u64,
+    pub(super) viewers: usize,
+}
+
+/// The settings to change.
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Change {
+    pacing: Option<bool>,
+    kbit: Option<u64>,
+    viewers: Option<usize>,
+}
+
+/// One that has asked for media.
+struct Connection {
+    peer: Peer,
+    advice: Advice,
+    is_viewer: bool,
+    /// The number of its latest request, among all.
+    request: u64,
+}
+
+/// A connection's cap, and whose it is.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub(super) struct Target {
+    pub(super) kbit: u64,
+    pub(super) by: Author,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Author {
+    Control,
+    Player,
+    Operator,
+}
+
+impl Controls {
+    pub(super) fn new(mut settings: Settings) -> Self {
+        settings.kbit = settings.kbit.clamp(*KBIT.start(), *KBIT.end());
+        Self {
+            settings,
+            connections: HashMap::new(),
+            requests: 0,
+        }
+    }
+
+    pub(super) fn settings(&self) -> Settings {
+        self.settings
+    }
+
+    /// Applies all of `change` at once, also to the responses under way, or none of it.
+    pub(super) fn change(&mut self, change: &Change) -> Result<(), String> {
+        let settings = Settings {
+            pacing: change.pacing.unwrap_or(self.settings.pacing),
+            kbit: change.kbit.unwrap_or(self.settings.kbit),
+            viewers: change.viewers.unwrap_or(self.settings.viewers),
+        };
+        if !KBIT.contains(&settings.kbit) {
+            return Err(format!("kbit is from {} to {}", KBIT.start(), KBIT.end()));
+        }
+        if settings.viewers > MAX_VIEWERS {
+            return Err(format!("viewers is from 0 to {MAX_VIEWERS}"));
+        }
+        self.settings = settings;
+        self.connections.values().for_each(|it| it.pace(settings));
+        Ok(())
+    }
+
+    /// Paces the connection of a request for media.
+    pub(super) fn admit(&mut self, name: ConnectionName, peer: Peer, advice: Advice, viewer: bool) {
+        self.requests += 1;
+        let connection = Connection {
+            peer,
+            advice,
+            is_viewer: viewer,
+            request: self.requests,
+        };
+        connection.pace(self.settings);
+        // One that finds no room follows the controls from request to request.
+        if viewer || self.connections.len() < MAX_FOLLOWED || self.connections.contains_key(&name) {
+            self.connections.insert(name, connection);
+        }
+    }
+
+    pub(super) fn forget(&mut self, name: &ConnectionName) {
+        self.connections.remove(name);
+    }
+
+    /// Every connection, and whether it is a background viewer's.
+    pub(super) fn peers(&self) -> Vec<(ConnectionName, Peer, bool)> {
+        let peer = |(name, it): (&_, &Connection)| (*name, it.peer.clone(), it.is_viewer);
+        self.connections.iter().map(peer).collect()
+    }
+
+    /// The cap on the latest request of a player's session.
+    pub(super) fn target(&self, session: &str) -> Option<Target> {
+        let is_its = |it: &&Connection| it.advice.session.as_deref() == Some(session);
+        let latest = (self.connections.values().filter(is_its)).max_by_key(|it| it.request);
+        self.settings.target(latest.and_then(|it| it.advice.wish))
+    }
+}
+
+impl Connection {
+    fn pace(&self, settings: Settings) {
+        let target = settings.target(self.advice.wish);
+        (self.peer).set_pace(target.map(|target| Rate::from_kbit(target.kbit)));
+    }
+}
+
+impl Settings {
+    /// A player can only lower the control's rate.
+    fn target(self, wish: Option<Wish>) -> Option<Target> {
+        let (kbit, by) = match wish {
+            Some(Wish::Cap(rate)) if kbit(rate) < self.kbit => (kbit(rate), Author::Player),
+            _ => (self.kbit, Author::Control),
+        };
+        self.pacing.then_some(Target { kbit, by })
+    }
+}
+
+pub(super) fn kbit(rate: Rate) -> u64 {
+    rate.bits_per_second() / 1000
+}
+
+const KBIT: RangeInclusive<u64> = 100..=10_000_000;
+const MAX_FOLLOWED: usize = 1024;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SETTINGS: Settings = Settings {
+        pacing: true,
+        kbit: 4000,
+        viewers: 3,
+    };
+
+    #[test]
+    fn a_player_can_only_lower_the_rate() {
+        let cap = |kbit| Some(Wish::Cap(Rate::from_kbit(kbit)));
+        for (wish, kbit, by) in [
+            (None, 4000, Author::Control),
+            (Some(Wish::Hurry), 4000, Author::Control),
+            (cap(9000), 4000, Author::Control),
+            (cap(900), 900, Author::Player),
+        ] {
+            assert_eq!(SETTINGS.target(wish), Some(Target { kbit, by }));
+            let pacing = false;
+            assert_eq!(Settings { pacing, ..SETTINGS }.target(wish), None);
+        }
+    }
+
+    #[test]
+    fn a_change_with_a_fault_changes_nothing() {
+        let mut controls = Controls::new(SETTINGS);
+        for text in [
+            r#"{"pacing":false,"kbit":0}"#,
+            r#"{"kbit":200,"viewers":101}"#,
+        ] {
+            let change = serde_json::from_str(text).unwrap();
+            assert!(controls.change(&change).unwrap_err().contains("is from"));
+            assert_eq!(controls.settings(), SETTINGS);
+        }
+    }
+}

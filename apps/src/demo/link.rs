@@ -1,0 +1,146 @@
+//! The emulated bottleneck's arithmetic: a drop-tail queue, and a record of what arrived at it.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use carousel_net::Rate;
+use serde::Serialize;
+
+pub(super) const RATE: Rate = Rate::from_mbit(100);
+
+/// A quarter of the bandwidth-delay product, or 5 ms.
+pub(super) const BUFFER_BYTES: u64 = 64_000;
+
+/// Each way.
+pub(super) const DELAY: Duration = Duration::from_millis(10);
+
+pub(super) const BIN: Duration = Duration::from_millis(5);
+
+pub(super) struct Link {
+    /// When the last packet that was let in has been sent.
+    idle_at: Instant,
+    /// When the first of the bins began.
+    recorded_from: Instant,
+    bins: VecDeque<Bin>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Bin {
+    lanes: [u32; SHOWN_LANES],
+    all: u32,
+    dropped: u32,
+    wait: Duration,
+}
+
+/// Packets that left the server in consecutive bins.
+#[derive(Default, Serialize)]
+#[serde(rename_all = "camelCase")]
+pub(super) struct Departures {
+    /// To each of the first viewers.
+    viewers: [Vec<u32>; SHOWN_LANES],
+    all: Vec<u32>,
+    dropped: Vec<u32>,
+    /// The longest that one of them waited in the queue.
+    queue_ms: f32,
+}
+
+impl Link {
+    pub(super) fn new(now: Instant) -> Self {
+        Self {
+            idle_at: now,
+            recorded_from: now,
+            bins: VecDeque::new(),
+        }
+    }
+
+    /// Takes a packet for the viewer on `lane`, and says when it gets there, unless it is dropped.
+    pub(super) fn offer(&mut self, arrival: Instant, lane: usize, bytes: usize) -> Option<Instant> {
+        let bytes = bytes as u64 + HEADER_BYTES;
+        let wait = self.idle_at.saturating_duration_since(arrival);
+        let fits = RATE.bytes_in(wait) + bytes <= BUFFER_BYTES;
+
+        let bin = self.bins_until(arrival).min(MAX_BINS);
+        self.bins
+            .resize(self.bins.len().max(bin + 1), Bin::default());
+        let bin = &mut self.bins[bin];
+        bin.all += 1;
+        if let Some(count) = bin.lanes.get_mut(lane) {
+            *count += 1;
+        }
+        if !fits {
+            bin.dropped += 1;
+            return None;
+        }
+        bin.wait = bin.wait.max(wait);
+        self.idle_at = arrival + wait + RATE.time_for(bytes);
+        Some(self.idle_at + DELAY)
+    }
+
+    /// Hands over the bins that had ended by `time`.
+    pub(super) fn take(&mut self, time: Instant) -> Departures {
+        let count = self.bins_until(time);
+        self.recorded_from += BIN * count as u32;
+        let mut departures = Departures::default();
+        for _ in 0..count.min(MAX_BINS) {
+            let bin = self.bins.pop_front().unwrap_or_default();
+            for (row, count) in departures.viewers.iter_mut().zip(bin.lanes) {
+                row.push(count);
+            }
+            departures.all.push(bin.all);
+            departures.dropped.push(bin.dropped);
+            departures.queue_ms = departures.queue_ms.max(bin.wait.as_secs_f32() * 1e3);
+        }
+        departures
+    }
+
+    fn bins_until(&self, time: Instant) -> usize {
+        let span = time.saturating_duration_since(self.recorded_from);
+        (span.as_micros() / BIN.as_micros()) as usize
+    }
+}
+
+/// IPv4's and UDP's.
+const HEADER_BYTES: u64 = 28;
+
+const SHOWN_LANES: usize = 8;
+
+/// Only a process that was suspended has more between two samples.
+const MAX_BINS: usize = 1000;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// With its headers, 80 µs of the link.
+    const PACKET: usize = 972;
+
+    #[test]
+    fn a_burst_fills_the_buffer_and_loses_the_rest() {
+        let start = Instant::now();
+        let mut link = Link::new(start);
+        let times: Vec<_> = (0..100)
+            .filter_map(|_| link.offer(start, 1, PACKET))
+            .collect();
+        assert_eq!(times.len(), 64);
+        assert_eq!(times[0] - start, DELAY + Duration::from_micros(80));
+        assert_eq!(times[63] - times[0], Duration::from_micros(63 * 80));
+
+        let departures = link.take(start + 2 * BIN);
+        assert_eq!(departures.viewers[..2], [[0, 0], [100, 0]]);
+        assert_eq!(departures.dropped, [36, 0]);
+        assert!((departures.queue_ms - 5.04).abs() < 0.01);
+    }
+
+    #[test]
+    fn the_same_packets_spread_out_wait_for_nothing() {
+        let start = Instant::now();
+        let mut link = Link::new(start);
+        for number in 0..100 {
+            let time = start + Duration::from_micros(100) * number;
+            assert!(link.offer(time, 50, PACKET).is_some());
+        }
+        assert_eq!(link.take(start + BIN + BIN / 2).all, [50]);
+        let rest = link.take(start + 3 * BIN);
+        assert_eq!((rest.all, rest.queue_ms), (vec![50, 0], 0.0));
+    }
+}
