@@ -8,7 +8,7 @@ use slab::Slab;
 
 use crate::policy::{Plan, SpecId};
 use crate::tree::{Debt, NodeId, Tree};
-use crate::{Policy, Timestamp};
+use crate::{ClassStats, Policy, Timestamp};
 
 #[derive(Debug)]
 pub(crate) struct Instances {
@@ -17,6 +17,9 @@ pub(crate) struct Instances {
     /// Instances without flows that are still ahead of their rate, by when that ends. Retiring
     /// one sooner would give a peer a free burst for each new connection.
     lingering: BinaryHeap<Reverse<(Timestamp, InstanceId)>>,
+    /// Each node's flows, and those of its bytes that no living instance counts. Instances of a
+    /// per-peer node count none, since summing them would take a scan.
+    totals: HashMap<SpecId, ClassStats>,
 }
 
 impl Instances {
@@ -39,6 +42,7 @@ impl Instances {
             by_key: HashMap::from([(key, root)]),
             all,
             lingering: BinaryHeap::new(),
+            totals: HashMap::new(),
         }
     }
 
@@ -70,6 +74,33 @@ impl Instances {
         id
     }
 
+    /// The one instance of a node that is not per peer, if it has flows.
+    pub(crate) fn only(&self, spec: SpecId) -> Option<&Instance> {
+        Some(self.get(*self.by_key.get(&Key { spec, peer: None })?))
+    }
+
+    pub(crate) fn stats(&self, tree: &Tree, spec: SpecId) -> ClassStats {
+        let mut stats = self.totals.get(&spec).copied().unwrap_or_default();
+        stats.bytes += self.only(spec).map_or(0, |only| tree.bytes(only.node));
+        stats
+    }
+
+    /// Counts flows that enter or leave an instance.
+    pub(crate) fn count_flows(&mut self, plan: &Plan, id: InstanceId, change: isize) {
+        for spec in plan.lineage(self.get(id).key.spec) {
+            let flows = &mut self.totals.entry(spec).or_default().flows;
+            *flows = flows.saturating_add_signed(change);
+        }
+    }
+
+    /// Counts bytes that a flow of a per-peer instance sent.
+    pub(crate) fn count_bytes(&mut self, plan: &Plan, id: InstanceId, bytes: u32) {
+        let lineage = plan.lineage(self.get(id).key.spec);
+        for spec in lineage.take_while(|&spec| plan[spec].per_peer) {
+            self.totals.entry(spec).or_default().bytes += u64::from(bytes);
+        }
+    }
+
     pub(crate) fn retain(&mut self, id: InstanceId) {
         self.get_mut(id).users += 1;
     }
@@ -87,9 +118,20 @@ impl Instances {
 
     /// Removes the instances of a replaced policy, whose flows have all moved to `heirs`.
     ///
-    /// A class that keeps its name stays as far ahead of its rate as it was.
-    pub(crate) fn bequeath(self, now: Timestamp, tree: &mut Tree, heirs: &Self, plans: [&Plan; 2]) {
+    /// A class that keeps its name stays as far ahead of its rate as it was, and keeps its bytes.
+    pub(crate) fn bequeath(
+        self,
+        now: Timestamp,
+        tree: &mut Tree,
+        heirs: &mut Self,
+        plans: [&Plan; 2],
+    ) {
         let [old, new] = plans;
+        for &spec in self.totals.keys() {
+            if let Some(heir) = new.counterpart(old, spec) {
+                heirs.totals.entry(heir).or_default().bytes = self.stats(tree, spec).bytes;
+            }
+        }
         for (_, Instance { key, node, .. }) in self.all {
             let spec = new.counterpart(old, key.spec);
             if let Some(&heir) = spec.and_then(|spec| heirs.by_key.get(&Key { spec, ..key })) {
@@ -129,6 +171,9 @@ impl Instances {
         }
         let instance = self.all.remove(id.0 as usize);
         self.by_key.remove(&instance.key);
+        if instance.key.peer.is_none() {
+            self.totals.entry(instance.key.spec).or_default().bytes += tree.bytes(instance.node);
+        }
         tree.remove(now, instance.node);
         if let Some(parent) = instance.parent {
             self.drop_user(now, tree, parent);

@@ -15,9 +15,11 @@ mod time;
 mod tree;
 mod wheel;
 
-pub use allocator::Allocator;
+pub use allocator::{Allocator, FleetMember, FleetReport};
 pub use policy::{Class, Match, Policy, PolicyError, UnknownClass};
 pub use rate::{ParseRateError, Rate};
-pub use shaper::{Departure, FlowId, FlowKey, FlowStats, Protocol, Shaper, ShaperConfig, Usage};
+pub use shaper::{
+    ClassStats, Departure, FlowId, FlowKey, FlowStats, Protocol, Shaper, ShaperConfig, Usage,
+};
 pub use time::Timestamp;
 pub use wheel::{Overflow, Wheel, WheelConfig, WheelKind};

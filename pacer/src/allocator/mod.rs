@@ -11,9 +11,11 @@ use arc_swap::ArcSwap;
 use crate::instances::Key;
 
 mod fill;
+mod fleet;
 mod local;
 mod view;
 
+pub use fleet::{FleetMember, FleetReport};
 pub(crate) use local::{Core, Local, Tally};
 
 /// One core's seat among [`Shaper`](crate::Shaper)s that enforce a policy together.

@@ -17,6 +17,7 @@ pub struct Class {
     pub(super) weight: Option<u32>,
     pub(super) priority: i32,
     pub(super) per_peer: bool,
+    pub(super) fleet: bool,
     pub(super) matches: Option<Match>,
 }
 
@@ -33,6 +34,7 @@ impl Class {
             weight: None,
             priority: 0,
             per_peer: false,
+            fleet: false,
             matches: None,
         }
     }
@@ -75,10 +77,34 @@ impl Class {
         self
     }
 
+    /// Makes the class's rate a ceiling for all hosts of a fleet together.
+    ///
+    /// A shaper holds the class to [its share](crate::Shaper::set_fleet_share) of the rate, and
+    /// to the [starting share](crate::FleetMember::starting_share) until it is given one.
+    pub fn fleet(mut self) -> Self {
+        self.fleet = true;
+        self
+    }
+
     /// Sets which flows the class takes.
     pub fn with_match(mut self, matches: Match) -> Self {
         self.matches = Some(matches);
         self
+    }
+
+    /// Its name.
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The name of the class above it, unless that is the root.
+    pub fn parent(&self) -> Option<&str> {
+        self.parent.as_deref()
+    }
+
+    /// Its ceiling.
+    pub fn rate(&self) -> Option<Rate> {
+        self.rate
     }
 }
 

@@ -3,7 +3,6 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::{Class, Match, Policy};
-use crate::Protocol;
 
 impl Display for Policy {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
@@ -44,6 +43,7 @@ fn describe(class: &Class) -> String {
     let facts = [
         class.per_peer.then(|| "per peer".to_owned()),
         class.rate.map(|rate| format!("rate {rate}")),
+        class.fleet.then(|| "for the whole fleet".to_owned()),
         class.pace.map(|pace| format!("pace {pace}")),
         (class.priority != 0).then(|| format!("priority {}", class.priority)),
         class.weight.map(|weight| format!("weight {weight}")),
@@ -60,10 +60,7 @@ fn describe_match(matches: &Match) -> String {
         .peers
         .iter()
         .map(|(address, len)| format!("{address}/{len}"));
-    let protocols = matches.protocols.iter().map(|protocol| match protocol {
-        Protocol::Tcp => "tcp".to_owned(),
-        Protocol::Udp => "udp".to_owned(),
-    });
+    let protocols = matches.protocols.iter().map(|it| it.name().to_owned());
     let tests = [
         join(protocols, "|"),
         join(peers, "|").map(|peers| format!("peer {peers}")),

@@ -1,8 +1,9 @@
 //! What the operator asks for: limits, paces and classes.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
-use crate::Rate;
+use crate::{FleetMember, Rate};
 
 mod class;
 mod classifier;
@@ -37,6 +38,8 @@ pub struct Policy {
     pace: Option<Rate>,
     overhead: u16,
     plan: Arc<Plan>,
+    /// This host's part of each fleet class. Only a shaper's own copy has any.
+    shares: HashMap<SpecId, Rate>,
 }
 
 impl Policy {
@@ -45,6 +48,9 @@ impl Policy {
 
     /// The most levels of classes under the root.
     pub const MAX_DEPTH: usize = 16;
+
+    /// The most classes that are [shared by a fleet](Class::fleet).
+    pub const MAX_FLEET_CLASSES: usize = 256;
 
     /// A policy that limits nothing.
     pub fn new() -> Self {
@@ -84,6 +90,33 @@ impl Policy {
         let classes = classes.into_iter().take(Self::MAX_CLASSES + 1).collect();
         self.plan = Arc::new(Plan::new(classes).map_err(|fault| PolicyError::new(fault.message))?);
         Ok(self)
+    }
+
+    /// Gives the class `name` a new ceiling.
+    ///
+    /// # Errors
+    ///
+    /// If no class has the name.
+    pub fn with_class_rate(mut self, name: &str, ceiling: Rate) -> Result<Self, UnknownClass> {
+        let at = self
+            .plan
+            .position(name)
+            .ok_or_else(|| UnknownClass::new(name))?;
+        let mut classes = self.plan.classes.clone();
+        classes[at].rate = Some(ceiling);
+        self.plan = Arc::new(Plan::new(classes).expect("any rate is valid"));
+        Ok(self)
+    }
+
+    /// The classes, in the order given.
+    pub fn classes(&self) -> &[Class] {
+        &self.plan.classes
+    }
+
+    /// The name and the ceiling of each class that is [shared by a fleet](Class::fleet).
+    pub fn fleet_classes(&self) -> impl Iterator<Item = (&str, Rate)> {
+        let classes = self.plan.fleet.iter().map(|&at| &self.plan.classes[at]);
+        classes.filter_map(|class| Some((class.name(), class.rate?)))
     }
 
     /// The cap on all flows together.
@@ -130,8 +163,24 @@ impl Policy {
     pub(crate) fn ceiling(&self, spec: SpecId) -> Option<Rate> {
         match spec {
             SpecId::ROOT => self.limit,
+            _ if self.plan[spec].fleet => {
+                let whole = self.plan[spec].rate?;
+                let share = self.shares.get(&spec).map(|&share| share.min(whole));
+                share.or(Some(FleetMember::starting_share(whole)))
+            }
             _ => self.plan[spec].rate,
         }
+    }
+
+    pub(crate) fn set_share(&mut self, spec: SpecId, share: Rate) {
+        self.shares.insert(spec, share);
+    }
+
+    /// Takes over the shares of the fleet classes that `old` had too.
+    pub(crate) fn inherit_shares(&mut self, old: &Self) {
+        let heir = |(&spec, &share)| Some((self.plan.counterpart(&old.plan, spec)?, share));
+        let shares = old.shares.iter().filter_map(heir);
+        self.shares = shares.filter(|&(spec, _)| self.plan[spec].fleet).collect();
     }
 
     /// Whether any rate is for several flows together.

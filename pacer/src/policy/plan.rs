@@ -20,6 +20,8 @@ pub(crate) struct Plan {
     pub(super) classes: Vec<Class>,
     pub(super) family: Family,
     pub(super) has_ceilings: bool,
+    /// The classes that a fleet shares.
+    pub(super) fleet: Vec<usize>,
     specs: Vec<Spec>,
     /// For each class, and last for the root: its node, and the node that holds its flows.
     nodes: Vec<(SpecId, SpecId)>,
@@ -34,6 +36,7 @@ impl Plan {
             family: validate(&classes)?,
             classifier: Classifier::new(&classes),
             has_ceilings: classes.iter().any(|class| class.rate.is_some()),
+            fleet: (0..root).filter(|&at| classes[at].fleet).collect(),
             classes,
             specs: vec![Spec {
                 parent: None,
@@ -41,6 +44,7 @@ impl Plan {
                 rate: None,
                 pace: None,
                 per_peer: false,
+                fleet: false,
                 class: None,
             }],
             nodes: vec![(SpecId::ROOT, SpecId::ROOT); root + 1],
@@ -64,13 +68,26 @@ impl Plan {
 
     /// The node that holds the flows of the class `name`.
     pub(crate) fn find(&self, name: &str) -> Option<SpecId> {
-        Some(self.nodes[*self.family.by_name.get(&fold(name))?].1)
+        Some(self.nodes[self.position(name)?].1)
+    }
+
+    /// The node of the class `name` itself.
+    pub(crate) fn node_of(&self, name: &str) -> Option<SpecId> {
+        Some(self.nodes[self.position(name)?].0)
+    }
+
+    pub(super) fn position(&self, name: &str) -> Option<usize> {
+        self.family.by_name.get(&fold(name)).copied()
+    }
+
+    /// `spec`, and the nodes above it up to the root.
+    pub(crate) fn lineage(&self, spec: SpecId) -> impl Iterator<Item = SpecId> {
+        std::iter::successors(Some(spec), |&spec| self[spec].parent)
     }
 
     /// The node of the class that has the same name as `spec` has in `other`.
     pub(crate) fn counterpart(&self, other: &Self, spec: SpecId) -> Option<SpecId> {
-        let name = &other.classes[other[spec].class? as usize].name;
-        Some(self.nodes[*self.family.by_name.get(&fold(name))?].0)
+        self.node_of(&other.classes[other[spec].class? as usize].name)
     }
 
     /// Equal for plans in which each [`SpecId`] means the same class, whatever its rates.
@@ -136,6 +153,7 @@ impl Plan {
             rate: stated.and_then(|class| class.rate),
             pace: paces.into_iter().flatten().min(),
             per_peer: above.per_peer || stated.is_some_and(|class| class.per_peer),
+            fleet: stated.is_some_and(|class| class.fleet),
             class: class.map(|at| at as u32),
         });
         SpecId(self.specs.len() as u32 - 1)
@@ -165,6 +183,7 @@ pub(crate) struct Spec {
     pub(crate) pace: Option<Rate>,
     /// Whether this class or one above it is per peer.
     pub(crate) per_peer: bool,
+    pub(crate) fleet: bool,
     pub(super) rate: Option<Rate>,
     class: Option<u32>,
 }

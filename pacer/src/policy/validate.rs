@@ -68,6 +68,18 @@ pub(super) fn validate(classes: &[Class]) -> Result<Family, Fault> {
             }
         });
     }
+    for (count, at) in (0..root).filter(|&at| classes[at].fleet).enumerate() {
+        let cause = if classes[at].rate.is_none() {
+            "is for a fleet, but has no `rate` to share".into()
+        } else if lineage(at).any(|above| classes.get(above).is_some_and(|class| class.per_peer)) {
+            "is per peer, which a fleet cannot share: mark a class above it instead".into()
+        } else if count == Policy::MAX_FLEET_CLASSES {
+            format!("is for a fleet, which shares at most {count} classes")
+        } else {
+            continue;
+        };
+        return Err(fault(at, ("fleet", cause)));
+    }
     Ok(Family { by_name, children })
 }
 
@@ -78,7 +90,7 @@ pub(super) fn fold(name: &str) -> String {
 
 fn check(class: &Class, rules: &mut usize) -> Result<(), (&'static str, String)> {
     let name = &class.name;
-    if name.trim().is_empty() || name.len() > MAX_NAME || name.contains(char::is_control) {
+    if name.trim().is_empty() || name.len() > MAX_NAME || name.contains(is_unprintable) {
         let cause = format!("needs a name of 1 to {MAX_NAME} bytes without control characters");
         return Err(("name", cause));
     }
@@ -95,6 +107,10 @@ fn check(class: &Class, rules: &mut usize) -> Result<(), (&'static str, String)>
         Some(matches) => check_match(matches, rules).map_err(|cause| ("match", cause)),
         None => Ok(()),
     }
+}
+
+fn is_unprintable(c: char) -> bool {
+    c.is_control() || c == char::REPLACEMENT_CHARACTER
 }
 
 fn check_match(matches: &Match, rules: &mut usize) -> Result<(), String> {

@@ -43,6 +43,16 @@ pub enum Protocol {
     Udp,
 }
 
+impl Protocol {
+    /// As a policy file spells it.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Tcp => "tcp",
+            Self::Udp => "udp",
+        }
+    }
+}
+
 /// A flow's turn to send one segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -53,6 +63,8 @@ pub struct Departure<T> {
     pub tag: T,
     /// The most transport payload to send, in bytes: a whole number of the flow's packets.
     pub budget: usize,
+    /// How long ago the last of the rates that hold the flow let it go. Zero if there is none.
+    pub lateness: Duration,
     /// The rate that the flow can expect while the same others are backlogged, if any holds it.
     pub rate: Option<Rate>,
 }

@@ -8,17 +8,19 @@ use crate::allocator::{Core, Local, Tally};
 use crate::instances::{InstanceId, Instances};
 use crate::schedule::MAX_DEBT;
 use crate::time::nanos;
-use crate::tree::{Debt, NodeId, Tree};
+use crate::tree::{Debt, NodeId, Tree, Turn};
 use crate::{Allocator, Policy, Rate, Timestamp};
 
 mod config;
 mod destination;
 mod flow;
 mod placement;
+mod stats;
 
 pub use config::ShaperConfig;
 use destination::Destinations;
 pub use flow::{Departure, FlowId, FlowKey, FlowStats, Protocol, Usage};
+pub use stats::ClassStats;
 
 /// Decides which flow sends when, and how much. It holds no payload and reads no clock.
 ///
@@ -59,6 +61,8 @@ pub struct Shaper<T> {
     destinations: Destinations,
     batch: u32,
     serial: u32,
+    /// The sum of the flows' `held`.
+    segments: usize,
 }
 
 impl<T: Copy> Shaper<T> {
@@ -76,6 +80,7 @@ impl<T: Copy> Shaper<T> {
             destinations: Destinations::default(),
             batch: 1,
             serial: 0,
+            segments: 0,
         }
     }
 
@@ -95,6 +100,7 @@ impl<T: Copy> Shaper<T> {
             serial: self.serial,
         };
         let instance = self.acquire_instance(now, self.policy.plan().classify(&key), key.peer);
+        self.instances.count_flows(self.policy.plan(), instance, 1);
         self.flows.0.insert(Flow {
             tag,
             key,
@@ -103,6 +109,7 @@ impl<T: Copy> Shaper<T> {
                 .tree
                 .add_flow(self.instances.get(instance).node, id.index),
             instance,
+            per_peer: self.instances.get(instance).key.peer.is_some(),
             chosen_class: None,
             tally: Tally::default(),
             policy_pace: self.policy_pace(instance),
@@ -114,6 +121,7 @@ impl<T: Copy> Shaper<T> {
             batch: self.batch.wrapping_sub(1),
             backlogged: false,
             in_flight: 0,
+            held: 0,
             stamped: now,
             segments: 0,
             bytes: 0,
@@ -128,6 +136,9 @@ impl<T: Copy> Shaper<T> {
         if self.flows.get(flow).is_some() {
             let mut flow = self.flows.0.remove(flow.index as usize);
             flow.tally.want(&mut self.instances, flow.instance, None);
+            self.segments -= usize::from(flow.held);
+            self.instances
+                .count_flows(self.policy.plan(), flow.instance, -1);
             self.tree.remove(now, flow.node);
             self.instances.release(now, &mut self.tree, flow.instance);
             self.destinations.release(flow.key.peer, flow.destination);
@@ -164,7 +175,7 @@ impl<T: Copy> Shaper<T> {
         {
             state.backlogged = backlogged;
             state.stamped = now;
-            self.update_appetite(flow.index);
+            self.recount(flow.index);
             self.offer(now, flow.index, now);
         }
     }
@@ -185,7 +196,11 @@ impl<T: Copy> Shaper<T> {
         {
             allocator.rebalance(&mut core);
         }
-        let (index, rate) = self.tree.select(now, |soon| {
+        let Turn {
+            flow: index,
+            rate,
+            released,
+        } = self.tree.select(now, |soon| {
             soon.iter().for_each(|&index| self.flows.prefetch(index));
             let flows = soon
                 .iter()
@@ -209,6 +224,7 @@ impl<T: Copy> Shaper<T> {
             flow: FlowId { index, serial },
             tag: flow.tag,
             budget: self.config.budget(rate, flow.packet_size) as usize,
+            lateness: now.duration_since(released.map_or(now, |at| at.max(flow.stamped))),
             rate,
         })
     }
@@ -239,7 +255,7 @@ impl<T: Copy> Shaper<T> {
         }
         flow.backlogged = backlogged;
         self.tree.served(now, flow.node, cost, flow.can_send());
-        self.update_appetite(index);
+        self.recount(index);
     }
 
     /// Reports that the device has sent one of a flow's segments. Flows complete in any order.
@@ -259,6 +275,7 @@ impl<T: Copy> Shaper<T> {
             flow.stamped = now;
             self.offer(now, index, since);
         }
+        self.recount(index);
     }
 
     /// Charges a flow and its classes for what left outside a departure. No completion is owed.
@@ -283,35 +300,22 @@ impl<T: Copy> Shaper<T> {
         times.into_iter().flatten().min()
     }
 
-    /// A flow's counters; all zero once it is removed.
-    pub fn flow_stats(&self, flow: FlowId) -> FlowStats {
-        self.flows
-            .get(flow)
-            .map_or_else(FlowStats::default, |flow| FlowStats {
-                rate: self.tree.rate(flow.node),
-                segments: flow.segments,
-                bytes: flow.bytes,
-                time_in_shaper: Duration::from_nanos(flow.nanos_in_shaper),
-            })
-    }
-
-    /// The stamps in the wheel: at most one for each flow and each class.
-    pub fn stamps(&self) -> usize {
-        self.tree.stamps()
-    }
-
     fn update_rate(&mut self, now: Timestamp, index: u32, debt: Debt) {
         let flow = &self.flows.0[index as usize];
         let rates = [flow.policy_pace, flow.pace, flow.congestion_rate];
         self.tree
             .set_rate(now, flow.node, rates.into_iter().flatten().min(), debt);
-        self.update_appetite(index);
+        self.recount(index);
     }
 
+    /// Brings the sums over all flows up to date with one of them.
     #[inline]
-    fn update_appetite(&mut self, index: u32) {
+    fn recount(&mut self, index: u32) {
+        let flow = &mut self.flows.0[index as usize];
+        let held = flow.in_flight + u8::from(flow.can_send());
+        self.segments = self.segments + usize::from(held) - usize::from(flow.held);
+        flow.held = held;
         if self.allocator.is_some() {
-            let flow = &mut self.flows.0[index as usize];
             let rate = || self.tree.rate(flow.node).unwrap_or(Rate::MAX);
             let wanted = flow.backlogged.then(rate);
             flow.tally.want(&mut self.instances, flow.instance, wanted);
@@ -330,8 +334,15 @@ impl<T: Copy> Shaper<T> {
 
     /// Counts what a flow sent and returns its cost, unless the flow is gone.
     fn account(&mut self, now: Timestamp, flow: FlowId, usage: Usage) -> Option<u32> {
-        self.flows.get_mut(flow)?.bytes += u64::from(usage.bytes);
-        let cost = usage.cost(self.policy.overhead());
+        let (state, cost) = (
+            self.flows.get_mut(flow)?,
+            usage.cost(self.policy.overhead()),
+        );
+        state.bytes += u64::from(usage.bytes);
+        if state.per_peer {
+            self.instances
+                .count_bytes(self.policy.plan(), state.instance, cost);
+        }
         self.tell_allocator(now, flow.index, cost);
         Some(cost)
     }
@@ -368,6 +379,8 @@ struct Flow<T> {
     serial: u32,
     node: NodeId,
     instance: InstanceId,
+    /// Whether that is an instance of a per-peer class.
+    per_peer: bool,
     /// The class that the application named. It outlasts policies that lack it.
     chosen_class: Option<Box<str>>,
     tally: Tally,
@@ -382,6 +395,8 @@ struct Flow<T> {
     backlogged: bool,
     /// Segments sealed and not completed.
     in_flight: u8,
+    /// Those, and the one that waits for its turn.
+    held: u8,
     /// When its next segment began to wait.
     stamped: Timestamp,
     segments: u64,

@@ -49,6 +49,7 @@ impl<T: Copy> Shaper<T> {
     /// This is the one call whose cost grows with the number of flows.
     pub fn set_policy(&mut self, now: Timestamp, policy: &Policy) {
         let old_policy = std::mem::replace(&mut self.policy, policy.clone());
+        self.policy.inherit_shares(&old_policy);
         let old_instances = std::mem::replace(&mut self.instances, Instances::new());
         self.tree.reset_root(now, policy.limit());
         if let Some((allocator, mut core, _)) = self.shared(now) {
@@ -60,7 +61,25 @@ impl<T: Copy> Shaper<T> {
             self.enter(now, index, instance);
         }
         let plans = [old_policy.plan(), policy.plan()];
-        old_instances.bequeath(now, &mut self.tree, &self.instances, plans);
+        old_instances.bequeath(now, &mut self.tree, &mut self.instances, plans);
+    }
+
+    /// Holds the [fleet class](crate::Class::fleet) `name` to this host's share of its ceiling.
+    /// Does nothing if there is no such class.
+    ///
+    /// The share is for all cores together, so give it to each shaper. It outlasts a change of
+    /// policy.
+    pub fn set_fleet_share(&mut self, now: Timestamp, name: &str, share: Rate) {
+        let plan = self.policy.plan();
+        let Some(spec) = plan.node_of(name).filter(|&spec| plan[spec].fleet) else {
+            return;
+        };
+        self.policy.set_share(spec, share);
+        // An allocator divides the new ceiling in its next round, or when the class wakes.
+        if let (None, Some(class)) = (&self.allocator, self.instances.only(spec)) {
+            self.tree
+                .set_rate(now, class.node, self.policy.ceiling(spec), Debt::Keep);
+        }
     }
 
     /// The policy in force.
@@ -91,6 +110,7 @@ impl<T: Copy> Shaper<T> {
         if new != old {
             let tally = &mut self.flows.0[index as usize].tally;
             tally.want(&mut self.instances, old, None);
+            self.instances.count_flows(self.policy.plan(), old, -1);
             self.enter(now, index, new);
         }
         self.instances.release(now, &mut self.tree, old);
@@ -109,6 +129,8 @@ impl<T: Copy> Shaper<T> {
         let flow = &mut self.flows.0[index as usize];
         (flow.instance, flow.policy_pace) = (instance, pace);
         flow.tally = Tally::default();
+        flow.per_peer = self.instances.get(instance).key.peer.is_some();
+        self.instances.count_flows(self.policy.plan(), instance, 1);
         self.tree
             .move_flow(now, flow.node, self.instances.get(instance).node);
         self.update_rate(now, index, Debt::Forgive);

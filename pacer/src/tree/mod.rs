@@ -120,6 +120,11 @@ impl Tree {
         self.nodes.get(id).release()
     }
 
+    /// What has been charged to a class.
+    pub(crate) fn bytes(&self, class: NodeId) -> u64 {
+        self.classes[self.nodes.state_of(class).expect("a class")].bytes
+    }
+
     pub(crate) fn meter(&self, now: Timestamp, class: NodeId) -> Meter {
         self.classes[self.nodes.state_of(class).expect("a class")].meter(now)
     }
@@ -171,15 +176,11 @@ impl Tree {
         }
     }
 
-    /// The flow whose turn it is, and the rate it can expect while the same others are due.
+    /// The flow whose turn it is.
     ///
     /// A large tree calls `soon` with flows that are likely to have fallen due.
     #[inline]
-    pub(crate) fn select(
-        &mut self,
-        now: Timestamp,
-        soon: impl Fn(&[u32]),
-    ) -> Option<(u32, Option<Rate>)> {
+    pub(crate) fn select(&mut self, now: Timestamp, soon: impl Fn(&[u32])) -> Option<Turn> {
         if self
             .wheel
             .next_departure()
@@ -191,16 +192,22 @@ impl Tree {
         if !node.due {
             return None;
         }
-        let mut share = f32::INFINITY;
+        let (mut share, mut released) = (f32::INFINITY, None);
         loop {
             if let Some(schedule) = &node.schedule {
                 share = share.min(schedule.rate().bits_per_second() as f32);
+                released = released.max(Some(schedule.release()));
             }
             let queue = match node.role {
                 Role::Class { state, .. } => &mut self.classes[state as usize].queue,
                 Role::Flow { flow, .. } => {
                     let rate = || Rate::from_bits_per_second(share as u64);
-                    return Some((flow, share.is_finite().then(rate)));
+                    let rate = share.is_finite().then(rate);
+                    return Some(Turn {
+                        flow,
+                        rate,
+                        released,
+                    });
                 }
             };
             node = self.nodes.get(queue.first()?);
@@ -263,6 +270,9 @@ impl Tree {
 
     /// Charges bytes that left out of turn to a node and every class above it.
     pub(crate) fn charge(&mut self, now: Timestamp, mut id: NodeId, bytes: u32) {
+        if let Some(state) = self.nodes.state_of(id) {
+            self.classes[state].bytes += u64::from(bytes);
+        }
         while id != NodeId::NONE {
             let node = self.nodes.get_mut(id);
             let parent = node.parent;
@@ -389,6 +399,14 @@ impl Tree {
         }
         node.due
     }
+}
+
+pub(crate) struct Turn {
+    pub(crate) flow: u32,
+    /// The rate that it can expect while the same others are due.
+    pub(crate) rate: Option<Rate>,
+    /// The latest stamp between it and the root.
+    pub(crate) released: Option<Timestamp>,
 }
 
 /// What a change of rate does to a claim to catch up.

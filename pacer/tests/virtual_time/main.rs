@@ -3,7 +3,9 @@
 mod batching;
 mod classes;
 mod cores;
+mod fleet;
 mod fluid;
 mod pacing;
 mod senic;
 mod sim;
+mod stats;

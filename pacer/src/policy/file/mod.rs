@@ -14,6 +14,7 @@ use super::{Class, Match, Plan, Policy, PolicyError};
 mod tests;
 mod text;
 mod value;
+mod write;
 
 use value::{Field, Misread, distinct, fields};
 
@@ -136,10 +137,7 @@ fn read_class(table: Field<'_>) -> Result<Class, Misread> {
             "priority" => class.priority = field.number("-100 to 100")?,
             "per" => class.per_peer = field.word(&[("peer", true)])?,
             "match" => class.matches = Some(read_match(field)?),
-            _ if field.word(&[("true", true), ("false", false)])? => {
-                return Err(field.error("is not supported: a rate holds for this host alone"));
-            }
-            _ => {}
+            _ => class.fleet = field.word(&[("true", true), ("false", false)])?,
         }
     }
     Ok(class)

@@ -147,7 +147,8 @@ fn refusals_give_the_line_and_the_cause() {
         ("9000", "70000", 9, "1 to 65535"),
         ("9000", "[]", 9, "empty list"),
         ("\"tcp\"", "\"quic\"", 9, "must be tcp or udp"),
-        ("fleet = false", "fleet = true", 14, "not supported"),
+        ("priority = 1", "fleet = true", 8, "no `rate` to share"),
+        ("per = ", "fleet = true\nper = ", 26, "is per peer"),
         ("fleet = false", "parent = \"gold\"", 14, "cycle"),
         ("name = \"gold\"", "name = \"RPC\"", 17, "defined twice"),
         (
@@ -230,4 +231,22 @@ fn no_damage_to_a_file_panics() {
         }
     }
     assert!(refused > 4 * CLEAN.len());
+}
+
+#[test]
+fn a_policy_reads_back_from_its_own_text() {
+    let odd = Class::new("a \"b\"\\\u{a0}é\u{200b}#").with_match(Match::new());
+    let fleet = CLEAN.replace("false", "true").parse::<Policy>().unwrap();
+    let fleet = fleet
+        .with_class_rate("VIDEO", Rate::from_kbit(1_234_567))
+        .unwrap();
+    let shared: Vec<_> = fleet.fleet_classes().collect();
+    assert_eq!(shared, [("video", Rate::from_kbit(1_234_567))]);
+    for policy in [
+        Policy::new(),
+        Policy::new().with_classes([odd]).unwrap(),
+        fleet,
+    ] {
+        assert_eq!(policy.to_toml().parse(), Ok(policy));
+    }
 }
