@@ -5,7 +5,7 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use carousel_net::{
-    Builder, Cidr, CongestionControl, Control, Device, Policy, PolicyError, Rate, Stack, WheelKind,
+    BoxError, Builder, Cidr, CongestionControl, Control, Device, Policy, Rate, Stack, WheelKind,
 };
 use clap::{Args, value_parser};
 
@@ -38,10 +38,15 @@ pub(crate) struct StackFlags {
 
 impl StackFlags {
     /// Reads the policy file, if there is one.
-    pub(crate) fn policy(&self) -> Result<Policy, PolicyError> {
-        self.policy
-            .as_ref()
-            .map_or(Ok(Policy::new()), Policy::from_file)
+    pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
+        let file = self.policy.as_ref();
+        let policy = file.map_or(Ok(Policy::new()), Policy::from_file)?;
+        if let Some((name, _)) = policy.fleet_classes().next() {
+            return Err(
+                format!("class {name:?} is for a fleet, which this command cannot join").into(),
+            );
+        }
+        Ok(policy)
     }
 
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
@@ -138,7 +143,7 @@ impl ServerFlags {
     }
 
     /// Reads the policy file, if there is one, and lets the flags override its roots.
-    pub(crate) fn policy(&self) -> Result<Policy, PolicyError> {
+    pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
         let mut policy = self.stack.policy()?;
         if let Some(rate) = self.pace {
             policy = policy.with_pace(rate);

@@ -4,7 +4,7 @@ use std::convert::Infallible;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
-use carousel_pacer::{Policy, UnknownClass};
+use carousel_pacer::{ClassStats, Policy, Rate, UnknownClass};
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
@@ -96,6 +96,40 @@ impl Control {
         self.ask(|engine| engine.stats()).await
     }
 
+    /// The counters of the named classes, summed over the cores; or none once the stack has ended.
+    /// Those of a name that the policy lacks are zero.
+    pub async fn class_stats(&self, names: &[impl AsRef<str>]) -> Vec<ClassStats> {
+        let mut all = Vec::with_capacity(names.len());
+        for names in names.chunks(CLASSES_AT_ONCE) {
+            let names: Arc<[String]> = names.iter().map(|it| it.as_ref().into()).collect();
+            let mut sums = vec![ClassStats::default(); names.len()];
+            let count = move |engine: &mut Engine| -> Vec<_> {
+                let stats = names.iter().map(|name| engine.shaper.class_stats(name));
+                stats.map(Option::unwrap_or_default).collect()
+            };
+            let cores = self.ask(count).await;
+            if cores.is_empty() {
+                return Vec::new();
+            }
+            for core in cores {
+                sums.iter_mut()
+                    .zip(core)
+                    .for_each(|(sum, stats)| *sum += stats);
+            }
+            all.append(&mut sums);
+        }
+        all
+    }
+
+    /// Holds the [fleet class](crate::Class::fleet) `name` to this host's share of its ceiling, as
+    /// a [`FleetMember`](crate::FleetMember) works it out. The share outlasts a change of policy.
+    pub fn set_fleet_share(&self, name: &str, share: Rate) {
+        for core in &self.0.cores {
+            let name = name.to_owned();
+            core.run(move |engine| engine.shaper.set_fleet_share(engine.now, &name, share));
+        }
+    }
+
     /// Every core's answer to `question`, or none if one has ended.
     async fn ask<T: Send + 'static>(
         &self,
@@ -113,3 +147,6 @@ impl Control {
             .unwrap_or_default()
     }
 }
+
+/// Few enough that a core counts them in the time of a batch.
+const CLASSES_AT_ONCE: usize = 256;

@@ -30,7 +30,8 @@ mod tokio_io;
 
 pub use bytes::Bytes;
 pub use carousel_pacer::{
-    Class, Match, ParseRateError, Policy, PolicyError, Protocol, Rate, UnknownClass, WheelKind,
+    Class, ClassStats, FleetMember, FleetReport, Match, ParseRateError, Policy, PolicyError,
+    Protocol, Rate, Timestamp, UnknownClass, WheelKind,
 };
 pub use congestion::CongestionControl;
 pub use control::Control;
