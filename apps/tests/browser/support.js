@@ -5,7 +5,7 @@ import { execFile, spawn } from "node:child_process";
 import { once } from "node:events";
 import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { fileURLToPath } from "node:url";
 import { promisify } from "node:util";
@@ -13,7 +13,7 @@ import { promisify } from "node:util";
 import { chromium } from "playwright-core";
 
 export const APPS = fileURLToPath(new URL("../..", import.meta.url));
-export const BINARY = process.env.CAROUSEL_BIN;
+export const BINARY = resolve(process.env.CAROUSEL_BIN ?? join(APPS, "../target/debug/carousel"));
 /** How long anything may take, in milliseconds, on a machine that is busy. */
 const PATIENCE = 60_000;
 
@@ -59,7 +59,7 @@ export async function browse(t, { args = [], ...options } = {}) {
     args: ["--disable-background-networking", "--disable-component-update", "--no-proxy-server", ...args],
   });
   t.after(() => browser.close());
-  const page = await browser.newPage({ viewport: { width: 1280, height: 860 }, ...options });
+  const page = await browser.newPage({ viewport: { width: 1280, height: 880 }, ...options });
   page.setDefaultTimeout(PATIENCE);
   page.errors = [];
   page.on("pageerror", (error) => page.errors.push(String(error)));
