@@ -5,9 +5,12 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use carousel_net::{
-    BoxError, Builder, Cidr, CongestionControl, Control, Device, Policy, Rate, Stack, WheelKind,
+    BoxError, Builder, Cidr, CongestionControl, Control, Device, Policy, PolicyError, Rate, Stack,
+    WheelKind,
 };
 use clap::{Args, value_parser};
+
+use crate::fleet;
 
 /// For every command that moves data.
 #[derive(Args, Clone)]
@@ -37,16 +40,14 @@ pub(crate) struct StackFlags {
 }
 
 impl StackFlags {
-    /// Reads the policy file, if there is one.
+    /// Reads the policy file, if there is one, for a command that joins no fleet.
     pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
+        without_fleet(self.read_policy()?, "which this command cannot join")
+    }
+
+    fn read_policy(&self) -> Result<Policy, PolicyError> {
         let file = self.policy.as_ref();
-        let policy = file.map_or(Ok(Policy::new()), Policy::from_file)?;
-        if let Some((name, _)) = policy.fleet_classes().next() {
-            return Err(
-                format!("class {name:?} is for a fleet, which this command cannot join").into(),
-            );
-        }
-        Ok(policy)
+        file.map_or(Ok(Policy::new()), Policy::from_file)
     }
 
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
@@ -95,6 +96,9 @@ pub(crate) struct ServerFlags {
     /// The timing wheel's layout: flat or multi-level
     #[arg(long, value_name = "KIND", value_parser = wheel)]
     wheel: Option<WheelKind>,
+    /// Share the policy's `fleet` classes with other hosts, through the Redis at this URL
+    #[arg(long, value_name = "URL")]
+    fleet: Option<String>,
     #[command(flatten)]
     pub(crate) stack: StackFlags,
 }
@@ -144,7 +148,7 @@ impl ServerFlags {
 
     /// Reads the policy file, if there is one, and lets the flags override its roots.
     pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
-        let mut policy = self.stack.policy()?;
+        let mut policy = self.admit(self.stack.read_policy()?)?;
         if let Some(rate) = self.pace {
             policy = policy.with_pace(rate);
         }
@@ -154,16 +158,31 @@ impl ServerFlags {
         Ok(policy)
     }
 
+    /// Refuses a policy that needs a fleet, if there is none.
+    pub(crate) fn admit(&self, policy: Policy) -> Result<Policy, BoxError> {
+        match self.fleet {
+            Some(_) => Ok(policy),
+            None => without_fleet(policy, "so start the server with --fleet URL"),
+        }
+    }
+
+    pub(crate) fn fleet(&self) -> Result<Option<fleet::Server>, BoxError> {
+        self.fleet
+            .as_deref()
+            .map(fleet::Server::from_url)
+            .transpose()
+    }
+
     /// Rereads the policy file into a running stack. If that fails, the old policy stays.
     pub(crate) fn reload_policy(&self, stack: &Control) {
         let Some(file) = &self.stack.policy else {
             return;
         };
-        // A pipe would read as empty the second time, and so lift every limit.
-        if file.metadata().is_ok_and(|found| !found.is_file()) {
+        // A file that is being rewritten, or a pipe read before, would lift every limit.
+        if file.metadata().is_ok_and(|found| found.len() == 0) {
+            let file = file.display();
             tracing::error!(
-                "keeping the old policy: {} is not a regular file",
-                file.display()
+                "keeping the old policy: {file} is empty; write [egress] for no limits"
             );
             return;
         }
@@ -178,6 +197,13 @@ impl ServerFlags {
             Err(error) => tracing::error!("keeping the old policy: {error}"),
         }
     }
+}
+
+fn without_fleet(policy: Policy, remedy: &str) -> Result<Policy, BoxError> {
+    if let Some((name, _)) = policy.fleet_classes().next() {
+        return Err(format!("class {name:?} is for a fleet, {remedy}").into());
+    }
+    Ok(policy)
 }
 
 fn congestion(text: &str) -> Result<CongestionControl, &'static str> {

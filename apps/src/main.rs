@@ -7,6 +7,7 @@ mod cmcd;
 mod demo;
 mod files;
 mod flags;
+mod fleet;
 mod get;
 mod log;
 mod serve;

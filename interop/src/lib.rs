@@ -20,6 +20,7 @@
 mod analysis;
 mod capture;
 mod client;
+mod fleet;
 mod host;
 mod line;
 mod load;
@@ -32,6 +33,7 @@ mod site;
 pub use analysis::{Pacing, jain_index};
 pub use capture::Capture;
 pub use client::{Client, Download, Protocol};
+pub use fleet::Fleet;
 pub use host::{Bed, CLIENT_V4, CLIENT_V6, Host, SERVER_V4, SERVER_V6};
 pub use line::{Conditions, Line};
 pub use load::Load;

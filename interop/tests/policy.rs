@@ -63,26 +63,26 @@ fn a_limit_and_weights_hold_across_cores_and_protocols() {
 fn a_hangup_replaces_the_policy_under_running_downloads_unless_it_is_invalid() {
     let (bed, site) = (Bed::new(), Site::new());
     let content = site.add_random("video", 8_000_000);
-    let rate = |rate| write_policy(&site, format!("[egress]\nrate = {rate:?}\n"));
-    let mut server = Server::start(
-        &bed.server,
-        &site,
-        SERVER_V4,
-        &[&rate("2Mbit"), "--cores=2"],
-    );
+    let rate = |rate| format!("[egress]\nrate = {rate:?}\n");
+    let flag = write_policy(&site, rate("2Mbit"));
+    let mut server = Server::start(&bed.server, &site, SERVER_V4, &[&flag, "--cores=2"]);
     let mut downloads = [Protocol::Http2, Protocol::Http3]
         .map(|protocol| Client::new(&bed.client, &server, protocol).start("video"));
     downloads.iter().for_each(|it| it.wait_for_content());
     let mut reload = |to, outcome| {
-        rate(to);
+        write_policy(&site, to);
         server.process.signal("HUP");
         server.process.wait_for(outcome);
     };
 
-    reload("6Mbit", "reloaded the policy: egress: rate 6 Mbit/s");
-    reload("1,5Gbit", "policy.toml:2: ");
+    reload(rate("6Mbit"), "reloaded the policy: egress: rate 6 Mbit/s");
+    reload(rate("1,5Gbit"), "policy.toml:2: ");
+    reload(String::new(), "policy.toml is empty");
     assert_mbit(&record(&bed), 6.0);
-    reload("1.5Gbit", "reloaded the policy: egress: rate 1.5 Gbit/s");
+    reload(
+        rate("1.5Gbit"),
+        "reloaded the policy: egress: rate 1.5 Gbit/s",
+    );
     for download in &mut downloads {
         assert!(download.finish() == content);
     }

@@ -65,7 +65,7 @@ impl Server {
         B::Error: Into<BoxError>,
     {
         let (plain, secure) = self.addresses()?;
-        let policy = self.flags.policy()?;
+        let (fleet, policy) = (self.flags.fleet()?, self.flags.policy()?);
         let stop = Stop::on_signals()?;
         let own = self.flags.stack.addresses();
         let certificate = Arc::new(self.certificate.load(secure.ip(), &own)?);
@@ -84,6 +84,9 @@ impl Server {
         flags.builder(policy).run(move |core| async move {
             if core.index() == 0 {
                 let stack = core.control();
+                if let Some(server) = fleet {
+                    crate::fleet::join(server, stack.clone())?;
+                }
                 signals::on_hangup(move || flags.reload_policy(&stack))?;
             }
             let mut server = carousel_net::http::Server::new(&core);

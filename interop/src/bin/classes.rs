@@ -1,4 +1,4 @@
-//! Measures classes on the wire: weighted shares, and the isolation of a prioritised class.
+//! Measures classes on the wire: weighted shares, isolation by priority, and a fleet's ceiling.
 
 use std::fs;
 use std::io::{Read, Write};
@@ -7,7 +7,8 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use carousel_interop::{
-    Bed, Capture, Load, PATIENCE, Pacing, Packet, Protocol, SERVER_V4, Server, Site, Transport,
+    Bed, Capture, Fleet, Load, PATIENCE, Pacing, Packet, Protocol, SERVER_V4, Server, Site,
+    Transport,
 };
 use carousel_pacer::Rate;
 use clap::{Parser, ValueEnum};
@@ -35,6 +36,8 @@ enum Experiment {
     Weights,
     /// 2 kB responses alone and beside bulk, under a policy and under Linux HTB
     Isolation,
+    /// Three servers with one ceiling, which lose Redis and then a server
+    Fleet,
 }
 
 fn main() {
@@ -45,6 +48,7 @@ fn main() {
     match options.experiment {
         Experiment::Weights => weights(&options, &site),
         Experiment::Isolation => isolation(&options, &site),
+        Experiment::Fleet => fleet(&options),
     }
 }
 
@@ -144,6 +148,49 @@ fn isolation(options: &Options, site: &Site) {
              {mbit:.1} Mbit/s of frames"
         );
     }
+}
+
+/// One server wants a tenth of the ceiling, and the others all of it on 2 and on 10 connections.
+fn fleet(options: &Options) {
+    let (mut fleet, limit) = (Fleet::new(options.limit), options.limit.bits_per_second());
+    let redis = fleet.start_redis();
+    let modest = format!("--pace={}bit", limit / 20);
+    let flags: Vec<_> = options.server_flags.iter().map(String::as_str).collect();
+    let mut servers = [&[modest.as_str()][..], &flags, &flags].map(|it| fleet.start_server(it));
+    let _loads = [(0, 2), (1, 2), (2, 10)]
+        .map(|(at, count)| Load::plain(&fleet.hub, servers[at].plain(), "endless", count));
+    sleep(2 * WARM_UP);
+
+    let record = |title: &str, seconds: u64, event: &mut dyn FnMut()| {
+        let capture = fleet.capture();
+        event();
+        sleep(Duration::from_secs(seconds));
+        let pacing = Pacing::measure(&capture.finish(), Duration::ZERO);
+        let percent = |samples: &[f64]| {
+            samples.iter().sum::<f64>() / samples.len() as f64 / limit as f64 * 100.0
+        };
+        let peak = pacing
+            .samples()
+            .windows(10)
+            .map(percent)
+            .fold(0.0, f64::max);
+        let steps = pacing.samples().chunks_exact(2).map(percent);
+        let steps: String = steps.map(|step| format!(" {step:.0}")).collect();
+        let (mean, flows) = (percent(pacing.samples()), pacing.flow_rates().len());
+        println!(
+            "{title}: {flows} connections, {mean:.1}% of the ceiling, at most {peak:.1}% in a second"
+        );
+        println!("  percent in each 200ms:{steps}");
+    };
+    record("steady", options.seconds, &mut || {});
+    let mut redis = Some(redis);
+    record("Redis killed", 3, &mut || redis = None);
+    record("Redis restarted", 4, &mut || {
+        redis = Some(fleet.start_redis())
+    });
+    record("a server killed", 4, &mut || {
+        servers[2].process.signal("KILL")
+    });
 }
 
 /// The same tree in the kernel. Each class is sure of a little, and borrows the rest by priority.

@@ -1,0 +1,130 @@
+//! `--fleet`: this host's share of the classes that several hosts hold to one ceiling.
+//!
+//! A thread of its own talks to Redis, and sends the cores nothing but the new shares.
+
+mod server;
+mod store;
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use carousel_net::{Control, FleetMember, Rate, Timestamp};
+use redis::RedisResult;
+
+pub(crate) use self::server::Server;
+use self::store::Store;
+
+/// Follows the stack's policy, whichever fleet classes it has, until the process ends.
+pub(crate) fn join(server: Server, control: Control) -> io::Result<()> {
+    let fleet = Fleet {
+        store: Store::new(server),
+        control,
+        classes: HashMap::new(),
+        epoch: Instant::now(),
+    };
+    let thread = thread::Builder::new().name("carousel-fleet".into());
+    thread.spawn(move || fleet.run()).map(drop)
+}
+
+struct Fleet {
+    store: Store,
+    control: Control,
+    /// By name, in lower case.
+    classes: HashMap<String, Class>,
+    epoch: Instant,
+}
+
+struct Class {
+    member: FleetMember,
+    ceiling: Rate,
+    /// The bytes that it had sent at a time.
+    reading: (u64, Instant),
+    /// Its rate between the last two readings.
+    used: Rate,
+}
+
+impl Fleet {
+    fn run(mut self) {
+        let mut was_reachable = None;
+        loop {
+            let start = Instant::now();
+            self.measure();
+            if !self.classes.is_empty() {
+                let result = self.round();
+                if was_reachable.replace(result.is_ok()) != Some(result.is_ok()) {
+                    let server = self.store.server();
+                    match result {
+                        Ok(()) => tracing::info!("sharing with the fleet at {server}"),
+                        Err(error) => {
+                            tracing::warn!("keeping our share until {server} answers: {error}")
+                        }
+                    }
+                }
+            }
+            // A reading straight after a slow round would cover too little time under the new share.
+            thread::sleep(ROUND.saturating_sub(start.elapsed()).max(ROUND / 2));
+        }
+    }
+
+    fn measure(&mut self) {
+        let policy = self.control.policy();
+        let classes = policy.fleet_classes();
+        let (names, ceilings): (Vec<_>, Vec<_>) = classes
+            .map(|(name, rate)| (name.to_lowercase(), rate))
+            .unzip();
+        let stats = futures_executor::block_on(self.control.class_stats(&names));
+        let (now, mut old) = (Instant::now(), std::mem::take(&mut self.classes));
+        for ((name, ceiling), stats) in names.into_iter().zip(ceilings).zip(stats) {
+            let (member, used) = match old.remove(&name) {
+                Some(Class {
+                    member,
+                    reading: (bytes, at),
+                    ..
+                }) => (
+                    member,
+                    Rate::from_bytes_per(stats.bytes.saturating_sub(bytes), now - at),
+                ),
+                // Nothing is known yet, so it keeps all that it starts with.
+                None => (
+                    FleetMember::new(ceiling),
+                    FleetMember::starting_share(ceiling),
+                ),
+            };
+            let reading = (stats.bytes, now);
+            self.classes.insert(
+                name,
+                Class {
+                    member,
+                    ceiling,
+                    reading,
+                    used,
+                },
+            );
+        }
+    }
+
+    fn round(&mut self) -> RedisResult<()> {
+        let names: Vec<_> = self.classes.keys().cloned().collect();
+        let now = Timestamp::ZERO + self.epoch.elapsed();
+        let mut shares = Vec::new();
+        let result = self.store.exchange(&names, |name, view| {
+            let class = self.classes.get_mut(name).expect("one of the names");
+            if !view.is_complete {
+                class.member.lose_contact();
+            }
+            let report = class
+                .member
+                .round(now, class.ceiling, class.used, &view.others);
+            shares.push((name.to_owned(), report.share));
+            report
+        });
+        for (name, share) in shares {
+            self.control.set_fleet_share(&name, share);
+        }
+        result
+    }
+}
+
+/// A change takes up to four rounds to settle.
+const ROUND: Duration = Duration::from_millis(250);

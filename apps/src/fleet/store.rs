@@ -1,0 +1,119 @@
+//! The hosts' reports in Redis: a hash for each class, with a field for each host.
+//!
+//! A field is `SERIAL DEMAND SHARE`, in bits per second. It has expired when its serial stands
+//! still, which takes no agreement between clocks.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use carousel_net::{FleetReport, Rate};
+use redis::{Connection, RedisResult};
+
+use super::Server;
+
+pub(super) struct Store {
+    server: Server,
+    /// This process's field.
+    host: Vec<u8>,
+    serial: u64,
+    /// What was learnt over a connection ends with it, so an outage expires nobody.
+    session: Option<(Connection, HashMap<String, Roster>)>,
+}
+
+/// The other living hosts' reports on one class.
+pub(super) struct View {
+    pub(super) others: Vec<FleetReport>,
+    /// False if Redis may have lost some: the connection is new, or our own report is gone.
+    pub(super) is_complete: bool,
+}
+
+/// Each host's serial, and when it last changed.
+type Roster = HashMap<Vec<u8>, (u64, Instant)>;
+
+impl Store {
+    pub(super) fn new(server: Server) -> Self {
+        Self {
+            server,
+            host: format!("{:016x}", rand::random::<u64>()).into(),
+            serial: 0,
+            session: None,
+        }
+    }
+
+    pub(super) fn server(&self) -> &Server {
+        &self.server
+    }
+
+    /// Fetches each class's reports, and publishes what `answer` makes of them: two round trips.
+    pub(super) fn exchange(
+        &mut self,
+        classes: &[String],
+        mut answer: impl FnMut(&str, View) -> FleetReport,
+    ) -> RedisResult<()> {
+        let (mut connection, mut known) = match self.session.take() {
+            Some(session) => session,
+            None => (self.server.connect()?, HashMap::new()),
+        };
+        let key = |class| format!("carousel:v1:fleet:{class}");
+        let mut read = redis::pipe();
+        for class in classes {
+            read.hgetall(key(class));
+        }
+        let hashes: Vec<HashMap<Vec<u8>, Vec<u8>>> = read.query(&mut connection)?;
+
+        self.serial += 1;
+        let (now, mut write, mut rosters) = (Instant::now(), redis::pipe(), HashMap::new());
+        for (class, mut fields) in classes.iter().zip(hashes) {
+            let (key, before) = (key(class), known.remove(class));
+            let is_complete = fields.remove(&self.host).is_some() && before.is_some();
+            let (before, mut roster, mut others) =
+                (before.unwrap_or_default(), Roster::new(), Vec::new());
+            for (host, value) in fields {
+                let alive = parse(&value).and_then(|(serial, report)| {
+                    let unchanged = before.get(&host).filter(|seen| seen.0 == serial);
+                    let since = unchanged.map_or(now, |seen| seen.1);
+                    (now < since + EXPIRY).then_some(((serial, since), report))
+                });
+                match alive {
+                    Some((seen, report)) => {
+                        roster.insert(host, seen);
+                        others.push(report);
+                    }
+                    None => _ = write.hdel(&key, host),
+                }
+            }
+            rosters.insert(class.clone(), roster);
+            let report = answer(
+                class,
+                View {
+                    others,
+                    is_complete,
+                },
+            );
+            let [demand, share] = [report.demand, report.share].map(Rate::bits_per_second);
+            write.hset(
+                &key,
+                &self.host,
+                format!("{} {demand} {share}", self.serial),
+            );
+            write.expire(&key, KEY_SECONDS);
+        }
+        write.exec(&mut connection)?;
+        self.session = Some((connection, rosters));
+        Ok(())
+    }
+}
+
+fn parse(value: &[u8]) -> Option<(u64, FleetReport)> {
+    let mut numbers = str::from_utf8(value).ok()?.split(' ');
+    let mut next = || numbers.next()?.parse().ok();
+    let serial = next()?;
+    let [demand, share] = [next()?, next()?].map(Rate::from_bits_per_second);
+    Some((serial, FleetReport::new(demand, share)))
+}
+
+/// A host that has been silent for this long is dead, and its share goes to the others.
+const EXPIRY: Duration = Duration::from_millis(1_500);
+
+/// The hash of a class that no host reports on is removed after this.
+const KEY_SECONDS: i64 = 10;
