@@ -16,6 +16,7 @@ use futures_util::future::BoxFuture;
 use http_body::{Frame, SizeHint};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
+use super::ahead::ReadAhead;
 use super::pool::Pool;
 use super::range::content_range;
 
@@ -123,6 +124,7 @@ pub(super) struct Source {
     /// Cleared once the file system says that it cannot read without waiting.
     try_cache: bool,
     reading: Option<BoxFuture<'static, io::Result<Bytes>>>,
+    ahead: ReadAhead,
     opened: Instant,
     delivered: u64,
 }
@@ -130,6 +132,7 @@ pub(super) struct Source {
 impl Source {
     pub(super) fn new(file: File, path: PathBuf, pool: Pool) -> Self {
         Self {
+            ahead: ReadAhead::new(&file),
             file: Some(Arc::new(file)),
             path,
             pool,
@@ -150,6 +153,9 @@ impl Source {
             Some(reading) => ready!(reading.as_mut().poll(cx)),
             None => {
                 let size = chunk_size(self.delivered, self.opened.elapsed());
+                if let Some(file) = &self.file {
+                    self.ahead.advance(file, &self.pool, range, size);
+                }
                 let size = size.min(range.end - range.start) as usize;
                 let Some(data) = self.read_cached(range.start, size) else {
                     let (file, offset) = (self.file().clone(), range.start);

@@ -3,6 +3,7 @@
 //! A request's [`target`] becomes a path, which [`folder`] opens on the [`pool`]. The
 //! [`conditional`] and [`range`] headers choose what to send, and [`body`] reads it piece by piece.
 
+mod ahead;
 mod body;
 mod conditional;
 mod cors;
@@ -241,5 +242,5 @@ const METHODS: &str = "GET, HEAD, OPTIONS";
 /// Enough reads in flight to keep an SSD or a small array busy.
 const DISK_THREADS: usize = 16;
 
-/// A response has one disk job at a time, so this many can wait for the disk at once.
+/// A response has two disk jobs at most: a read, and reading [`ahead`].
 const DISK_QUEUE: usize = 65_536;
