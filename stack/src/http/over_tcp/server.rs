@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::io;
 use std::pin::{Pin, pin};
 use std::task::Poll;
+use std::time::Duration;
 
 use futures_util::FutureExt;
 use http::header::ALT_SVC;
@@ -33,8 +34,8 @@ pub(in crate::http) async fn serve(
 ) {
     let client = stream.peer_addr();
     let peer = Peer::new(watchdog.core(), stream.key(), client);
-    // The handshake has a deadline of its own.
-    let protocol = match watchdog.run(|_| Probe::default(), stream.protocol()).await {
+    let handshake = handshake(&mut stream, &watchdog);
+    let protocol = match watchdog.run(|_| Probe::default(), handshake).await {
         Ok(Ok(protocol)) => protocol,
         Ok(Err(error)) => return debug!(%client, "no TLS session: {error}"),
         Err(_) => return stream.reset(),
@@ -58,6 +59,19 @@ pub(in crate::http) async fn serve(
         Ok(Err(error)) => debug!(%client, "the connection failed: {error}"),
         Err(Verdict::Idle) => wire.leave(),
         Err(verdict) => debug!(%client, "the connection is cut: {verdict}"),
+    }
+}
+
+/// The protocol that TLS agrees on. The handshake has a deadline of its own, which a drain shortens.
+async fn handshake(stream: &mut Stream, watchdog: &Watchdog) -> io::Result<Option<Vec<u8>>> {
+    let mut protocol = pin!(stream.protocol());
+    let early = poll_fn(|cx| match protocol.as_mut().poll(cx) {
+        Poll::Pending if watchdog.is_draining() => Poll::Ready(None),
+        poll => poll.map(Some),
+    });
+    match early.await {
+        Some(result) => result,
+        None => watchdog.core().timeout(LAST_HANDSHAKE, protocol).await?,
     }
 }
 
@@ -145,3 +159,6 @@ async fn drive<C: Future<Output = hyper::Result<()>>>(
     .await
     .map_err(io_error)
 }
+
+/// Enough for a handshake under way, and all that a silent client can add to a drain.
+const LAST_HANDSHAKE: Duration = Duration::from_secs(1);
