@@ -19,7 +19,7 @@ use std::process::ExitCode;
 use carousel_net::BoxError;
 use clap::{Parser, Subcommand};
 
-/// Serves and fetches over HTTP/1.1 and HTTP/2, with every packet paced
+/// Serves and fetches over HTTP/1.1, HTTP/2 and HTTP/3, with every packet paced
 #[derive(Parser)]
 #[command(name = "carousel", version, propagate_version = true)]
 struct Cli {
@@ -31,7 +31,7 @@ struct Cli {
 enum Command {
     /// Play a video in your browser, and watch its pacing
     Demo(demo::Demo),
-    /// Serve a folder over HTTP/1.1 and HTTP/2, paced
+    /// Serve a folder over HTTP/1.1, HTTP/2 and HTTP/3, paced
     Serve(serve::Serve),
     /// Download
     Get(get::Get),

@@ -18,14 +18,16 @@ pub(super) struct Fetcher {
     core: Core,
     /// The system's roots, if this is still `None` at the first `https` URL.
     tls: Option<ClientTls>,
+    http3: bool,
     connection: Option<(Origin, Client)>,
 }
 
 impl Fetcher {
-    pub(super) fn new(core: Core, tls: Option<ClientTls>) -> Self {
+    pub(super) fn new(core: Core, tls: Option<ClientTls>, http3: bool) -> Self {
         Self {
             core,
             tls,
+            http3,
             connection: None,
         }
     }
@@ -86,6 +88,7 @@ impl Fetcher {
             let server_name = origin.host.clone();
             let transport = match tls.clone() {
                 None => Transport::Plain,
+                Some(tls) if self.http3 => Transport::Quic { server_name, tls },
                 Some(tls) => Transport::Tls { server_name, tls },
             };
             let core = &self.core;

@@ -32,6 +32,9 @@ pub(crate) struct Get {
     /// Write to FILE, not to standard output; each -o goes with one URL, in order
     #[arg(short, long, value_name = "FILE")]
     output: Vec<PathBuf>,
+    /// Use HTTP/3
+    #[arg(long)]
+    http3: bool,
     /// Trust the certificates in this PEM file, not the system's
     #[arg(long, value_name = "FILE")]
     cacert: Option<PathBuf>,
@@ -69,7 +72,10 @@ impl Get {
                 "there are more -o than URLs; each takes one URL",
             ));
         }
-        let parse = |text: &String| match Url::parse(text, false) {
+        let parse = |text: &String| match Url::parse(text, self.http3) {
+            Ok(url) if self.http3 && !url.is_secure() => Err(wrong_call(format_args!(
+                "HTTP/3 needs an https:// URL, not {url}"
+            ))),
             Ok(url) => Ok(url),
             Err(cause) => Err(wrong_call(format_args!("invalid URL {text:?}: {cause}"))),
         };
@@ -90,7 +96,7 @@ impl Get {
 
     /// A failure does not keep the later URLs from being tried.
     async fn download_all(&self, core: Core, urls: Vec<Url>, tls: Option<ClientTls>) -> ExitCode {
-        let mut fetcher = Fetcher::new(core, tls);
+        let mut fetcher = Fetcher::new(core, tls, self.http3);
         let mut code = ExitCode::SUCCESS;
         for (index, url) in urls.iter().enumerate() {
             if let Err(error) = download(&mut fetcher, url, self.output.get(index).cloned()).await {

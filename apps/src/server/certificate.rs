@@ -82,7 +82,7 @@ impl Certificate {
             Origin::SelfSigned(Ok(path)) => format!(
                 "Certificate: self-signed, for this run. To trust it:\n  \
                  curl --cacert {0} {url}\n  \
-                 carousel get --cacert {0} {url}",
+                 carousel get --http3 --cacert {0} {url}",
                 path.display()
             ),
             Origin::SelfSigned(Err(error)) => format!(

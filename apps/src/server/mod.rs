@@ -26,7 +26,7 @@ pub(crate) struct Server {
     /// Plain HTTP [default: 127.0.0.1:8080, or port 8080 of the first --address]
     #[arg(long, value_name = "ADDR:PORT", value_parser = address::parse)]
     listen: Option<SocketAddr>,
-    /// HTTPS [default: port 8443 of the --listen address]
+    /// HTTPS on TCP and HTTP/3 on UDP [default: port 8443 of the --listen address]
     #[arg(long, value_name = "ADDR:PORT", value_parser = address::parse)]
     listen_tls: Option<SocketAddr>,
     #[command(flatten)]
@@ -141,7 +141,7 @@ impl Banner {
             return;
         }
         let mut text = format!(
-            "Serving {}\n  http://{plain}/   HTTP/1.1\n  https://{secure}/  HTTP/1.1 and HTTP/2\n",
+            "Serving {}\n  http://{plain}/   HTTP/1.1\n  https://{secure}/  HTTP/1.1, HTTP/2 and HTTP/3\n",
             self.what
         );
         for (label, value) in &self.settings {
