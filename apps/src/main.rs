@@ -33,7 +33,7 @@ enum Command {
     Demo(demo::Demo),
     /// Serve a folder over HTTP/1.1, HTTP/2 and HTTP/3, paced
     Serve(serve::Serve),
-    /// Download
+    /// Download, or put load on a server
     Get(get::Get),
     /// Validate a policy file and print its tree
     Check(check::Check),

@@ -26,6 +26,56 @@ fn it_fetches_from_our_server_over_each_protocol() {
 }
 
 #[test]
+fn as_a_load_generator_it_reports_the_rate_that_the_server_paces_at() {
+    let scene = Scene::new();
+    scene.site.add_random("file", 25_000);
+    let _server = scene.serve(&["--pace", "1Mbit"]);
+    for (way, _) in WAYS {
+        let line = format!("--connections 5 --duration 1.5s --json {way}/file");
+        let report: serde_json::Value = serde_json::from_str(&run(&mut scene.get(&line))).unwrap();
+        let number = |pointer| report.pointer(pointer).unwrap().as_f64().unwrap();
+        assert_eq!((number("/connections"), number("/errors")), (5.0, 0.0));
+        // More than one connection could carry, and no more than five.
+        assert!(
+            (1.2e6..5.2e6).contains(&number("/bits_per_second")),
+            "{report}"
+        );
+        assert!(
+            number("/bytes") >= 25_000.0 * number("/responses"),
+            "{report}"
+        );
+        assert!(number("/fairness") > 0.8, "{report}");
+        assert!(number("/last_byte_ms/p50") > 150.0, "{report}");
+        assert!(number("/first_byte_ms/p50") < number("/last_byte_ms/p50"));
+    }
+    assert!(scene.saved().is_empty());
+}
+
+#[test]
+fn a_load_that_fails_or_is_interrupted_still_reports() {
+    let scene = Scene::new();
+    scene.site.add_sparse("endless", 1 << 40);
+    let _server = scene.serve(&["--pace", "1Mbit"]);
+    let way = WAYS[0].0;
+    let output = fails(&mut Process::spawn(
+        &mut scene.get(&format!("--duration 1s {way}/none")),
+    ));
+    assert!(output.contains("× the server answered 404"), "{output}");
+
+    let mut endless = scene.get(&format!("--connections 2 --duration 1h {way}/endless"));
+    let mut get = Process::spawn(endless.env("RUST_LOG", "carousel=debug"));
+    get.wait_for("response");
+    get.signal("INT");
+    assert_eq!(get.wait().code(), Some(130));
+    assert!(get.output().contains("Responses    0 whole"));
+
+    for wrong in ["--json -o file", "--connections 0", "--duration 10"] {
+        let mut get = Process::spawn(&mut scene.get(&format!("{wrong} {way}/")));
+        assert_eq!(get.wait().code(), Some(2), "{wrong}");
+    }
+}
+
+#[test]
 fn it_fetches_from_gtlsserver() {
     let scene = Scene::new();
     let content = scene.site.add_random("file", 3_000_000);

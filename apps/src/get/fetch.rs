@@ -1,6 +1,7 @@
 //! From a URL to its content: connections, redirects, and knowing a whole answer from part of one.
 
 use std::net::{SocketAddr, ToSocketAddrs};
+use std::rc::Rc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -19,6 +20,8 @@ pub(super) struct Fetcher {
     /// The system's roots, if this is still `None` at the first `https` URL.
     tls: Option<ClientTls>,
     http3: bool,
+    /// Hosts that need not be looked up again.
+    prepared: Rc<Vec<(Origin, Vec<SocketAddr>)>>,
     connection: Option<(Origin, Client)>,
 }
 
@@ -28,7 +31,24 @@ impl Fetcher {
             core,
             tls,
             http3,
+            prepared: Rc::default(),
             connection: None,
+        }
+    }
+
+    /// Loads the roots and looks the host up, once for all later siblings.
+    pub(super) async fn prepare(&mut self, origin: &Origin) -> Result<(), BoxError> {
+        self.tls_for(origin)?;
+        let addresses = self.addresses(origin).await?;
+        Rc::make_mut(&mut self.prepared).push((origin.clone(), addresses));
+        Ok(())
+    }
+
+    /// A fetcher like this one, with a connection of its own.
+    pub(super) fn sibling(&self) -> Self {
+        Self {
+            prepared: self.prepared.clone(),
+            ..Self::new(self.core.clone(), self.tls.clone(), self.http3)
         }
     }
 
@@ -77,13 +97,24 @@ impl Fetcher {
         Ok(response)
     }
 
-    /// Races the host's addresses, each a little after the one before (RFC 8305 section 5).
-    async fn connect(&mut self, origin: &Origin) -> Result<Client, BoxError> {
-        let tls = match &self.tls {
+    fn tls_for(&mut self, origin: &Origin) -> Result<Option<ClientTls>, BoxError> {
+        Ok(match &self.tls {
             _ if !origin.secure => None,
             Some(tls) => Some(tls.clone()),
             None => Some(self.tls.insert(ClientTls::system_roots()?).clone()),
-        };
+        })
+    }
+
+    async fn addresses(&self, origin: &Origin) -> Result<Vec<SocketAddr>, String> {
+        match self.prepared.iter().find(|(known, _)| known == origin) {
+            Some((_, addresses)) => Ok(addresses.clone()),
+            None => resolve(origin).await,
+        }
+    }
+
+    /// Races the host's addresses, each a little after the one before (RFC 8305 section 5).
+    async fn connect(&mut self, origin: &Origin) -> Result<Client, BoxError> {
+        let tls = self.tls_for(origin)?;
         let attempt = |(address, turn)| {
             let server_name = origin.host.clone();
             let transport = match tls.clone() {
@@ -98,7 +129,11 @@ impl Fetcher {
                 connected.map_err(|error| (address, error))
             }
         };
-        let addresses = resolve(origin).await?.into_iter().zip(0..MAX_ADDRESSES);
+        let addresses = self
+            .addresses(origin)
+            .await?
+            .into_iter()
+            .zip(0..MAX_ADDRESSES);
         let mut attempts: FuturesUnordered<_> = addresses.map(attempt).collect();
         let mut failures = Vec::new();
         while let Some(result) = attempts.next().await {

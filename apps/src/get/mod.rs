@@ -1,6 +1,7 @@
 //! `carousel get`.
 
 mod fetch;
+mod load;
 mod output;
 mod progress;
 mod url;
@@ -17,6 +18,7 @@ use futures_channel::oneshot;
 use futures_util::future::{self, Either};
 
 use self::fetch::Fetcher;
+use self::load::Load;
 use self::output::Output;
 use self::url::Url;
 use crate::flags::StackFlags;
@@ -42,6 +44,8 @@ pub(crate) struct Get {
     #[arg(short = 'k', long)]
     insecure: bool,
     #[command(flatten)]
+    load: Load,
+    #[command(flatten)]
     stack: StackFlags,
 }
 
@@ -55,6 +59,12 @@ impl Get {
         self.stack
             .builder(self.stack.policy()?)
             .run(move |core| async move {
+                if self.load.is_wanted() {
+                    let fetcher = Fetcher::new(core.clone(), tls, self.http3);
+                    let outcome = self.load.run(core, fetcher, urls, stop).await?;
+                    code.get_or_init(|| outcome);
+                    return Ok(());
+                }
                 let downloads = pin!(self.download_all(core, urls, tls));
                 let outcome = match future::select(downloads, pin!(stop.requested())).await {
                     Either::Left((outcome, _)) => outcome,

@@ -171,7 +171,7 @@ fn blame(flag: &'static str) -> impl FnOnce(carousel_net::Error) -> BoxError {
 }
 
 /// A download takes a socket and a file, and the usual soft limit of 1,024 is soon reached.
-fn raise_file_limit() {
+pub(crate) fn raise_file_limit() {
     let mut limit = getrlimit(Resource::Nofile);
     limit.current = limit.maximum;
     if let Err(error) = setrlimit(Resource::Nofile, limit) {

@@ -18,7 +18,7 @@ pub struct CoreStats {
     pub retransmitted_bytes: u64,
     /// Connections that are open, shaking hands or closing.
     pub connections: usize,
-    /// Segments that wait in the shaper.
+    /// Segments between stamp and completion: at most two for each connection.
     pub segments: usize,
     /// Connections that have begun.
     pub opened_connections: u64,
@@ -83,7 +83,7 @@ impl Engine {
             sent_bytes: meters.sent,
             retransmitted_bytes: meters.retransmitted,
             connections: self.connections(),
-            segments: self.shaper.stamps(),
+            segments: self.shaper.segments(),
             opened_connections: meters.opened,
             refused_connections: meters.refused,
             batch_size: meters.batches.histogram(|segments| segments),
