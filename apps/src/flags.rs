@@ -5,8 +5,8 @@ use std::num::NonZeroU32;
 use std::path::PathBuf;
 
 use carousel_net::{
-    BoxError, Builder, Cidr, CongestionControl, Control, Device, Policy, PolicyError, Rate, Stack,
-    WheelKind,
+    BoxError, Builder, Cidr, CongestionControl, Control, Device, Mode, Policy, PolicyError, Rate,
+    Stack, WheelKind,
 };
 use clap::{Args, value_parser};
 
@@ -34,20 +34,21 @@ pub(crate) struct StackFlags {
     /// cubic or bbr, for QUIC and for TCP on a packet or dpdk device
     #[arg(long, value_name = "NAME", default_value = "cubic", value_parser = congestion)]
     congestion: CongestionControl,
-    /// Rates and classes, in TOML; a server rereads it on SIGHUP
-    #[arg(long, value_name = "FILE", help_heading = "Pacing")]
-    policy: Option<PathBuf>,
+    #[command(flatten)]
+    pub(crate) policy: PolicyFlags,
 }
 
 impl StackFlags {
-    /// Reads the policy file, if there is one, for a command that joins no fleet.
-    pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
-        without_fleet(self.read_policy()?, "which this command cannot join")
-    }
-
-    fn read_policy(&self) -> Result<Policy, PolicyError> {
-        let file = self.policy.as_ref();
-        file.map_or(Ok(Policy::new()), Policy::from_file)
+    /// See [`PolicyFlags::reload`].
+    pub(crate) fn reload_policy(
+        &self,
+        stack: &Control,
+        read: impl FnOnce() -> Result<Policy, BoxError>,
+    ) {
+        self.policy.reload(read, |policy| {
+            stack.set_policy(policy);
+            Ok(())
+        });
     }
 
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
@@ -67,17 +68,115 @@ impl StackFlags {
         self.address.iter().map(Cidr::address).collect()
     }
 
-    fn summary(&self) -> Option<(&'static str, String)> {
+    pub(crate) fn summary(&self) -> Option<(&'static str, String)> {
         let addresses: String = self.address.iter().map(|it| format!(" {it}")).collect();
         let text = format!("{}, as{addresses}", self.device);
         self.device.carries_frames().then_some(("Device", text))
     }
 }
 
-/// For the commands that serve.
+/// For every command that enforces a policy.
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Pacing")]
-pub(crate) struct ServerFlags {
+pub(crate) struct PolicyFlags {
+    /// Cap on all ingress together, shared fairly among the senders
+    #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
+    ingress_limit: Option<Rate>,
+    /// Rates and classes, in TOML; a server rereads it on SIGHUP
+    #[arg(long = "policy", value_name = "FILE")]
+    file: Option<PathBuf>,
+}
+
+impl PolicyFlags {
+    /// Reads the policy, for a command that joins no fleet.
+    pub(crate) fn read(&self) -> Result<Policy, BoxError> {
+        without_fleet(self.read_any()?, "which this command cannot join")
+    }
+
+    /// Reads the policy file, if there is one, and lets the flag override its ingress limit.
+    fn read_any(&self) -> Result<Policy, PolicyError> {
+        let policy = self
+            .file
+            .as_ref()
+            .map_or(Ok(Policy::new()), Policy::from_file)?;
+        Ok(self
+            .ingress_limit
+            .into_iter()
+            .fold(policy, Policy::with_ingress_limit))
+    }
+
+    /// If there is a policy file, hands `set` what `read` now makes of it. If anything fails, the
+    /// old policy stays.
+    pub(crate) fn reload(
+        &self,
+        read: impl FnOnce() -> Result<Policy, BoxError>,
+        set: impl FnOnce(Policy) -> Result<(), BoxError>,
+    ) {
+        let Some(file) = &self.file else {
+            return;
+        };
+        let reload = || -> Result<_, BoxError> {
+            // A file that is being rewritten, or a pipe read before, would lift every limit.
+            if file.metadata().is_ok_and(|found| found.len() == 0) {
+                let file = file.display();
+                return Err(format!("{file} is empty; write [egress] for no limits").into());
+            }
+            let policy = read()?;
+            set(policy.clone()).map(|()| policy)
+        };
+        match reload() {
+            Ok(policy) => {
+                let (count, tree) = (class_count(&policy), policy.to_string());
+                let roots = tree.lines().filter(|line| line.starts_with(['e', 'i']));
+                let roots = roots.collect::<Vec<_>>().join("; ");
+                tracing::info!("reloaded the policy: {roots}; classes: {count}");
+            }
+            Err(error) => tracing::error!("keeping the old policy: {error}"),
+        }
+    }
+
+    pub(crate) fn summary(&self, policy: &Policy) -> Summary {
+        let ingress = policy.ingress().map(|ingress| {
+            let pace = ingress
+                .pace()
+                .map(|rate| format!(", {rate} for each connection"));
+            let mode = if ingress.mode() == Mode::Police {
+                ", policed"
+            } else {
+                ""
+            };
+            let limit = ingress
+                .limit()
+                .map_or("no limit".into(), |rate| format!("{rate} for all together"));
+            (
+                "Ingress",
+                format!("{limit}{}{mode}", pace.unwrap_or_default()),
+            )
+        });
+        let classes = |file: &PathBuf| {
+            (
+                "Classes",
+                format!("{}, from {}", class_count(policy), file.display()),
+            )
+        };
+        ingress
+            .into_iter()
+            .chain(self.file.as_ref().map(classes))
+            .collect()
+    }
+}
+
+fn class_count(policy: &Policy) -> usize {
+    policy.class_count() + policy.ingress().map_or(0, Policy::class_count)
+}
+
+/// Settings in force, as labels and values for the lines printed at start.
+pub(crate) type Summary = Vec<(&'static str, String)>;
+
+/// For the commands that pace what they send.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Pacing")]
+pub(crate) struct EgressFlags {
     /// Cap on each connection, e.g. 5Mbit or 625kB/s [default: congestion control's rate]
     #[arg(long, value_name = "RATE", allow_hyphen_values = true)]
     pace: Option<Rate>,
@@ -86,13 +185,69 @@ pub(crate) struct ServerFlags {
     limit: Option<Rate>,
     /// What one connection sends at once, at most 64 kB [default: 250 µs at its rate, at least 2]
     #[arg(long, value_name = "PACKETS", value_parser = packets)]
-    burst: Option<NonZeroU32>,
-    /// Threads to serve on; each connection belongs to one
+    pub(crate) burst: Option<NonZeroU32>,
+}
+
+impl EgressFlags {
+    /// Lets the flags override the policy's roots.
+    pub(crate) fn apply(&self, policy: Policy) -> Policy {
+        let policy = self.pace.into_iter().fold(policy, Policy::with_pace);
+        self.limit.into_iter().fold(policy, Policy::with_limit)
+    }
+
+    /// `unpaced` says what holds a connection without a pace.
+    pub(crate) fn summary(&self, policy: &Policy, unpaced: &str) -> Summary {
+        let pace = policy
+            .pace()
+            .map_or(unpaced.into(), |rate| format!("{rate} for each connection"));
+        let limit = policy
+            .limit()
+            .map_or("none".into(), |rate| format!("{rate} for all together"));
+        let burst = self
+            .burst
+            .map(|count| ("Burst", format!("{count} packets")));
+        [("Pace", pace), ("Limit", limit)]
+            .into_iter()
+            .chain(burst)
+            .collect()
+    }
+}
+
+/// For the commands that can run on several threads.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Pacing")]
+pub(crate) struct CoreFlags {
+    /// Threads to run on; each connection belongs to one
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = value_parser!(u16).range(1..=256))]
     cores: u16,
     /// Spin between departures instead of sleeping, which keeps every core busy
     #[arg(long)]
-    busy_poll: bool,
+    pub(crate) busy_poll: bool,
+}
+
+impl CoreFlags {
+    pub(crate) fn count(&self) -> usize {
+        self.cores.into()
+    }
+
+    pub(crate) fn apply(&self, builder: Builder) -> Builder {
+        builder.cores(self.count()).busy_poll(self.busy_poll)
+    }
+
+    pub(crate) fn summary(&self) -> (&'static str, String) {
+        let polling = if self.busy_poll { ", busy-polling" } else { "" };
+        ("Cores", format!("{}{polling}", self.cores))
+    }
+}
+
+/// For the commands that serve.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Pacing")]
+pub(crate) struct ServerFlags {
+    #[command(flatten)]
+    egress: EgressFlags,
+    #[command(flatten)]
+    cores: CoreFlags,
     /// The timing wheel's layout: flat or multi-level
     #[arg(long, value_name = "KIND", value_parser = wheel)]
     wheel: Option<WheelKind>,
@@ -105,57 +260,28 @@ pub(crate) struct ServerFlags {
 
 impl ServerFlags {
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
-        let builder = self
-            .stack
-            .builder(policy)
-            .cores(self.cores())
-            .busy_poll(self.busy_poll);
+        let builder = self.cores.apply(self.stack.builder(policy));
         let builder = self.wheel.into_iter().fold(builder, Builder::wheel);
-        match self.burst {
-            Some(packets) => builder.burst(packets),
-            None => builder,
-        }
+        self.egress.burst.into_iter().fold(builder, Builder::burst)
     }
 
     pub(crate) fn cores(&self) -> usize {
-        self.cores.into()
+        self.cores.count()
     }
 
-    /// The settings in force, as labels and values for the lines printed at start.
-    pub(crate) fn summary(&self, policy: &Policy) -> Vec<(&'static str, String)> {
-        let pace = match policy.pace() {
-            Some(rate) => format!("{rate} for each connection"),
-            None => "congestion control's rate".into(),
-        };
-        let limit = match policy.limit() {
-            Some(rate) => format!("{rate} for all together"),
-            None => "none".into(),
-        };
-        let polling = if self.busy_poll { ", busy-polling" } else { "" };
-        let mut lines = vec![("Pace", pace), ("Limit", limit)];
-        if let Some(file) = &self.stack.policy {
-            let count = policy.class_count();
-            lines.push(("Classes", format!("{count}, from {}", file.display())));
-        }
-        lines.extend(
-            self.burst
-                .map(|count| ("Burst", format!("{count} packets"))),
-        );
-        lines.push(("Cores", format!("{}{polling}", self.cores)));
+    pub(crate) fn summary(&self, policy: &Policy) -> Summary {
+        let mut lines = self.egress.summary(policy, "congestion control's rate");
+        lines.extend(self.stack.policy.summary(policy));
+        lines.push(self.cores.summary());
         lines.extend(self.stack.summary());
         lines
     }
 
     /// Reads the policy file, if there is one, and lets the flags override its roots.
     pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
-        let mut policy = self.admit(self.stack.read_policy()?)?;
-        if let Some(rate) = self.pace {
-            policy = policy.with_pace(rate);
-        }
-        if let Some(rate) = self.limit {
-            policy = policy.with_limit(rate);
-        }
-        Ok(policy)
+        Ok(self
+            .egress
+            .apply(self.admit(self.stack.policy.read_any()?)?))
     }
 
     /// Refuses a policy that needs a fleet, if there is none.
@@ -175,27 +301,7 @@ impl ServerFlags {
 
     /// Rereads the policy file into a running stack. If that fails, the old policy stays.
     pub(crate) fn reload_policy(&self, stack: &Control) {
-        let Some(file) = &self.stack.policy else {
-            return;
-        };
-        // A file that is being rewritten, or a pipe read before, would lift every limit.
-        if file.metadata().is_ok_and(|found| found.len() == 0) {
-            let file = file.display();
-            tracing::error!(
-                "keeping the old policy: {file} is empty; write [egress] for no limits"
-            );
-            return;
-        }
-        match self.policy() {
-            Ok(policy) => {
-                let count = policy.class_count();
-                let tree = policy.to_string();
-                let root = tree.lines().next().unwrap_or_default();
-                stack.set_policy(policy);
-                tracing::info!("reloaded the policy: {root}; classes: {count}");
-            }
-            Err(error) => tracing::error!("keeping the old policy: {error}"),
-        }
+        self.stack.reload_policy(stack, || self.policy());
     }
 }
 

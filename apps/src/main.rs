@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+mod bridge;
 mod check;
 mod cmcd;
 mod demo;
@@ -13,6 +14,7 @@ mod log;
 mod serve;
 mod server;
 mod signals;
+mod sink;
 
 use std::process::ExitCode;
 
@@ -35,6 +37,10 @@ enum Command {
     Serve(serve::Serve),
     /// Download, or put load on a server
     Get(get::Get),
+    /// Receive and discard TCP, printing each sender's rate
+    Sink(sink::Sink),
+    /// Apply a policy to other hosts' traffic, between two interfaces
+    Bridge(bridge::Bridge),
     /// Validate a policy file and print its tree
     Check(check::Check),
 }
@@ -46,6 +52,8 @@ fn main() -> ExitCode {
         Command::Demo(demo) => demo.run(),
         Command::Serve(serve) => serve.run(),
         Command::Get(get) => get.run(),
+        Command::Sink(sink) => sink.run(),
+        Command::Bridge(bridge) => bridge.run(),
         Command::Check(check) => check.run(),
     };
     drop(log);

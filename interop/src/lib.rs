@@ -27,8 +27,10 @@ mod load;
 mod pcap;
 mod port;
 mod process;
+mod senders;
 mod server;
 mod site;
+mod topology;
 
 pub use analysis::{Pacing, jain_index};
 pub use capture::Capture;
@@ -40,5 +42,7 @@ pub use load::Load;
 pub use pcap::{Flow, Packet, Transport, read_pcap};
 pub use port::Port;
 pub use process::{PATIENCE, Process, raise_file_limit, run, wait_until};
+pub use senders::{Progress, Senders};
 pub use server::{Server, carousel};
 pub use site::Site;
+pub use topology::Bridged;

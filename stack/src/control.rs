@@ -72,7 +72,10 @@ impl Control {
         let current = change(&self.policy())?;
         for core in &self.0.cores {
             let policy = current.clone();
-            core.run(move |engine| engine.shaper.set_policy(engine.now, &policy));
+            core.run(move |engine| {
+                engine.shaper.set_policy(engine.now, &policy);
+                engine.set_ingress(&policy);
+            });
         }
         self.0.policy.store(Arc::new(current));
         Ok(())

@@ -6,6 +6,7 @@
 #![deny(unsafe_code)]
 
 #[allow(dead_code)]
+mod bridge;
 mod congestion;
 mod control;
 #[allow(dead_code)]
@@ -28,9 +29,10 @@ mod tls;
 #[cfg(feature = "tokio")]
 mod tokio_io;
 
+pub use bridge::{Bridge, BridgeBuilder};
 pub use bytes::Bytes;
 pub use carousel_pacer::{
-    Class, ClassStats, FleetMember, FleetReport, Match, ParseRateError, Policy, PolicyError,
+    Class, ClassStats, FleetMember, FleetReport, Match, Mode, ParseRateError, Policy, PolicyError,
     Protocol, Rate, Timestamp, UnknownClass, WheelKind,
 };
 pub use congestion::CongestionControl;

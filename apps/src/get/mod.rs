@@ -57,7 +57,7 @@ impl Get {
         let exit = Arc::new(OnceLock::new());
         let code = exit.clone();
         self.stack
-            .builder(self.stack.policy()?)
+            .builder(self.stack.policy.read()?)
             .run(move |core| async move {
                 if self.load.is_wanted() {
                     let fetcher = Fetcher::new(core.clone(), tls, self.http3);

@@ -1,6 +1,6 @@
 //! Runs an HTTP service as a process: listeners, certificate, signals and the lines at start.
 
-mod address;
+pub(crate) mod address;
 mod certificate;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};

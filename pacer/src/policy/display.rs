@@ -2,13 +2,21 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{Class, Match, Policy};
+use super::{Class, Match, Mode, Policy};
 
 impl Display for Policy {
     fn fmt(&self, f: &mut Formatter<'_>) -> fmt::Result {
+        self.write_tree(f, "egress")?;
+        self.ingress()
+            .map_or(Ok(()), |ingress| ingress.write_tree(f, "\ningress"))
+    }
+}
+
+impl Policy {
+    fn write_tree(&self, f: &mut Formatter<'_>, title: &str) -> fmt::Result {
         match self.limit {
-            Some(limit) => write!(f, "egress: rate {limit}")?,
-            None => f.write_str("egress: no limit")?,
+            Some(limit) => write!(f, "{title}: rate {limit}")?,
+            None => write!(f, "{title}: no limit")?,
         }
         if let Some(pace) = self.pace {
             write!(f, ", pace {pace}")?;
@@ -16,11 +24,12 @@ impl Display for Policy {
         if self.overhead > 0 {
             write!(f, ", overhead {} B", self.overhead)?;
         }
+        if self.mode == Mode::Police {
+            f.write_str(", policed")?;
+        }
         self.write_children(f, self.plan.classes.len(), "")
     }
-}
 
-impl Policy {
     fn write_children(&self, f: &mut Formatter<'_>, parent: usize, indent: &str) -> fmt::Result {
         let children = &self.plan.family.children[parent];
         for child in children {

@@ -40,6 +40,19 @@ pub struct Policy {
     plan: Arc<Plan>,
     /// This host's part of each fleet class. Only a shaper's own copy has any.
     shares: HashMap<SpecId, Rate>,
+    mode: Mode,
+    ingress: Option<Arc<Policy>>,
+}
+
+/// What is done about traffic beyond its share.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Mode {
+    /// It is slowed without loss: egress waits, and the senders of ingress are held back.
+    #[default]
+    Shape,
+    /// It is dropped. This is for traffic that passes between other hosts.
+    Police,
 }
 
 impl Policy {
@@ -119,6 +132,40 @@ impl Policy {
         classes.filter_map(|class| Some((class.name(), class.rate?)))
     }
 
+    /// Sets what is done about traffic beyond its share.
+    #[must_use]
+    pub fn with_mode(mut self, mode: Mode) -> Self {
+        self.mode = mode;
+        self
+    }
+
+    /// Sets the rates and classes for what is received. An ingress of `ingress` itself is dropped.
+    ///
+    /// A [`Shaper`](crate::Shaper) ignores this. carousel-rx-shaper enforces it.
+    #[must_use]
+    pub fn with_ingress(mut self, mut ingress: Self) -> Self {
+        ingress.ingress = None;
+        self.ingress = Some(Arc::new(ingress));
+        self
+    }
+
+    /// Caps all that is received together, and keeps the rest of the ingress policy.
+    #[must_use]
+    pub fn with_ingress_limit(self, limit: Rate) -> Self {
+        let ingress = self.ingress().cloned().unwrap_or_default();
+        self.with_ingress(ingress.with_limit(limit))
+    }
+
+    /// What is done about traffic beyond its share.
+    pub fn mode(&self) -> Mode {
+        self.mode
+    }
+
+    /// The policy for what is received, if there is one.
+    pub fn ingress(&self) -> Option<&Self> {
+        self.ingress.as_deref()
+    }
+
     /// The cap on all flows together.
     pub fn limit(&self) -> Option<Rate> {
         self.limit
@@ -192,6 +239,7 @@ impl Policy {
 impl PartialEq for Policy {
     fn eq(&self, other: &Self) -> bool {
         (self.limit, self.pace, self.overhead) == (other.limit, other.pace, other.overhead)
+            && (self.mode, &self.ingress) == (other.mode, &other.ingress)
             && self.plan.classes == other.plan.classes
     }
 }

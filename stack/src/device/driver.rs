@@ -84,6 +84,17 @@ pub(crate) trait TcpDriver {
     /// Takes received bytes, or `None` at the end of the stream.
     fn recv_tcp(&mut self, now: Timestamp, stream: TcpId) -> io::Result<Option<Bytes>>;
 
+    /// Has connections start with a window of so many packets that only grants widen, or with
+    /// `None` an ordinary one. A device that cannot choose its handshakes' windows ignores this.
+    fn set_first_window(&mut self, _packets: Option<usize>) {}
+
+    /// From now on the connection receives only as much as is granted, and reports it with
+    /// [`Event::Arrived`].
+    fn meter_tcp(&mut self, now: Timestamp, stream: TcpId) -> Metered;
+
+    /// Lets a metered connection receive `bytes` more.
+    fn grant_tcp(&mut self, now: Timestamp, stream: TcpId, bytes: usize);
+
     /// Sends a FIN after the bytes already taken. Receiving goes on.
     fn shutdown_tcp(&mut self, now: Timestamp, stream: TcpId);
 
@@ -124,6 +135,8 @@ pub(crate) enum Event {
     Acceptable(ListenerId),
     /// Bytes or the end of the stream can be read.
     Readable(TcpId),
+    /// A metered connection has used so many bytes of its grants.
+    Arrived(TcpId, usize),
     /// The handshake ended, or [`Sending::window`] opened, or [`Sending::retransmit`] was set.
     Writable(TcpId),
     /// The connection was refused, reset or timed out. The core still closes it.
@@ -187,6 +200,15 @@ pub(crate) struct Sending {
     pub(crate) rate: Option<Rate>,
     /// Payload of a full packet.
     pub(crate) packet_size: usize,
+}
+
+/// A connection at the start of its metering.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Metered {
+    /// Payload of the peer's full packets.
+    pub(crate) packet_size: usize,
+    /// What it is certain to be able to receive without a grant.
+    pub(crate) window: usize,
 }
 
 /// A transport's measurements.

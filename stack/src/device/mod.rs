@@ -16,4 +16,4 @@ mod pcap;
 pub(crate) mod sim;
 mod socket;
 
-pub(crate) use open::Settings;
+pub(crate) use open::{Settings, open_bridged};

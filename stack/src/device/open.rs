@@ -10,6 +10,7 @@ use super::frame::AttachFrames;
 use super::name::{Device, Kind};
 use super::pcap::{Capture, CaptureFile};
 use super::{packet, socket};
+use crate::Error;
 use crate::congestion::CongestionControl;
 use crate::host::{Cidr, Host, Routes, Shared};
 
@@ -41,9 +42,9 @@ impl Settings {
         let routes = || Routes::new(&self.addresses, &self.gateways);
         let queues = match &self.device.0 {
             Kind::Socket => return Ok(socket::open(cores)),
-            Kind::Packet(name) => packet::open(name, cores, &routes()?)?,
+            Kind::Packet(name) => packet::open(name, cores, Some(&routes()?))?,
             #[cfg(feature = "dpdk")]
-            Kind::Dpdk(name) => super::dpdk::open(name, &self.dpdk_eal, cores, &routes()?)?,
+            Kind::Dpdk(name) => super::dpdk::open(name, &self.dpdk_eal, cores, Some(&routes()?))?,
             #[cfg(not(feature = "dpdk"))]
             Kind::Dpdk(_) => return Err(Cause::NoDpdk),
         };
@@ -75,6 +76,41 @@ impl Settings {
         };
         self.pcap.clone().map(create).transpose()
     }
+}
+
+/// Opens a bridge's two ports, each for all frames, with a queue for each core.
+pub(crate) fn open_bridged(
+    ports: &[Device; 2],
+    dpdk_eal: &[String],
+    cores: usize,
+) -> Result<[Vec<AttachFrames>; 2], Error> {
+    let has_dpdk = ports.iter().any(|port| matches!(port.0, Kind::Dpdk(_)));
+    // Only the kernel's hash is sure to give a flow's two directions the same core.
+    if has_dpdk && cores > 1 {
+        return Err(Error::Settings(
+            "a bridge on several cores needs two packet devices; use one core".into(),
+        ));
+    }
+    let open = |device: &Device| {
+        let queues = match &device.0 {
+            Kind::Packet(name) if has_dpdk || dpdk_eal.is_empty() => {
+                packet::open(name, cores, None)
+            }
+            #[cfg(feature = "dpdk")]
+            Kind::Dpdk(name) => super::dpdk::open(name, dpdk_eal, cores, None),
+            #[cfg(not(feature = "dpdk"))]
+            Kind::Dpdk(_) => Err(Cause::NoDpdk),
+            _ => Err(Cause::Inapplicable {
+                setting: "EAL arguments",
+                devices: "dpdk:DEVARGS",
+            }),
+        };
+        queues.map_err(|cause| DeviceError {
+            device: device.clone(),
+            cause,
+        })
+    };
+    Ok([open(&ports[0])?, open(&ports[1])?])
 }
 
 fn host(

@@ -15,8 +15,8 @@ use super::tcp::Ports;
 use super::udp::Socket;
 use super::wire::{PortPair, Udp, ip};
 use crate::device::driver::{
-    Close, ListenerId, Opened, Outgoing, Path, Segment, Sending, Sent, TcpDriver, TcpId, UdpDriver,
-    UdpId,
+    Close, ListenerId, Metered, Opened, Outgoing, Path, Segment, Sending, Sent, TcpDriver, TcpId,
+    UdpDriver, UdpId,
 };
 use crate::device::frame::Transport;
 
@@ -145,6 +145,18 @@ impl TcpDriver for Host {
 
     fn recv_tcp(&mut self, now: Timestamp, stream: TcpId) -> io::Result<Option<Bytes>> {
         self.input.tcp.recv_tcp(now, stream)
+    }
+
+    fn set_first_window(&mut self, packets: Option<usize>) {
+        self.input.tcp.set_first_window(packets);
+    }
+
+    fn meter_tcp(&mut self, now: Timestamp, stream: TcpId) -> Metered {
+        self.input.tcp.meter_tcp(now, stream)
+    }
+
+    fn grant_tcp(&mut self, now: Timestamp, stream: TcpId, bytes: usize) {
+        self.input.tcp.grant_tcp(now, stream, bytes);
     }
 
     fn shutdown_tcp(&mut self, now: Timestamp, stream: TcpId) {

@@ -16,9 +16,10 @@ use rand::{RngExt, SeedableRng};
 use ring::{hkdf, hmac};
 use tracing::warn;
 
+use super::credit;
 use super::gate::Gate;
 use super::ids::{Cipher, Generator};
-use crate::runtime::Remote;
+use crate::runtime::{Ingress, Remote};
 use crate::{ClientTls, CongestionControl, ServerTls};
 
 /// The keys and stores that let any core take a client that another has met.
@@ -114,6 +115,7 @@ impl Cluster {
         now: Instant,
         first_id: ConnectionId,
         side: Side,
+        ingress: &Ingress,
     ) -> (Arc<TransportConfig>, Arc<Gate>) {
         let gate = Arc::new(Gate::new(self.congestion));
         let mut config = TransportConfig::default();
@@ -123,7 +125,7 @@ impl Cluster {
             .max_concurrent_uni_streams(MAX_STREAMS.into())
             .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
             .stream_receive_window(STREAM_WINDOW.into())
-            .receive_window(CONNECTION_WINDOW.into())
+            .receive_window(credit::first_window(ingress).into())
             .send_window(SEND_WINDOW)
             .datagram_receive_buffer_size(Some(UNREAD_DATAGRAMS));
         if let Some(folder) = &self.qlog_folder {
@@ -154,7 +156,7 @@ const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 const STREAM_WINDOW: u32 = 6_000_000;
 
 /// What a peer can make a connection hold unread. One stalled stream leaves some for the others.
-const CONNECTION_WINDOW: u32 = 8_000_000;
+pub(super) const CONNECTION_WINDOW: u32 = 8_000_000;
 
 /// What a connection keeps for retransmission, whatever its peer allows.
 const SEND_WINDOW: u64 = 16_000_000;

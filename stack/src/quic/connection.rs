@@ -114,6 +114,17 @@ impl Connection {
         core.control().set_class(&core.remote(), self.key(), name)
     }
 
+    /// Caps the rate at which the peer sends on streams, or lifts the cap with `None`. The ingress
+    /// policy still holds.
+    ///
+    /// A window that the peer already has is not taken back. Unless the stack started with an
+    /// ingress policy, even an empty one, that is 8 MB.
+    pub fn set_receive_rate(&self, rate: impl Into<Option<Rate>>) {
+        self.core()
+            .engine()
+            .set_receive_rate(self.key(), rate.into());
+    }
+
     /// Pings the peer after this much silence, from 100 ms to 10 s, or stops with `None`. Without
     /// pings, a connection with nothing to send ends after 30 s.
     pub fn set_keep_alive(&self, interval: impl Into<Option<Duration>>) {

@@ -20,6 +20,7 @@
 
 mod cluster;
 mod connection;
+mod credit;
 mod early;
 mod endpoint;
 mod error;

@@ -191,7 +191,7 @@ fn admit(
         engine
             .quic
             .cluster
-            .transport(now, *incoming.orig_dst_cid(), Side::Server);
+            .transport(now, *incoming.orig_dst_cid(), Side::Server, &engine.ingress);
     config.transport_config(transport);
     match endpoint
         .quinn

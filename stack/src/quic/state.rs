@@ -16,10 +16,12 @@ use rustc_hash::FxHashMap;
 use tracing::debug;
 
 use super::Error;
+use super::credit::Credit;
 use super::early::Action;
 use super::endpoint::Endpoint;
 use super::outbox::Outbox;
 use super::sealer::Sealer;
+use crate::device::driver::Metered;
 use crate::runtime::{self, Demand, Engine, Link, Waiters};
 use crate::stats::Stats;
 
@@ -40,6 +42,8 @@ pub(super) struct State {
     handshake_deadline: Option<Timestamp>,
     /// When the peer was last heard or pinged.
     last_contact: Timestamp,
+    /// Present once the connection is metered.
+    credit: Option<Box<Credit>>,
     closing: Option<Closing>,
     failure: Option<Error>,
 }
@@ -72,6 +76,7 @@ impl State {
             handle,
             handshake_deadline: Some(now + HANDSHAKE_TIMEOUT),
             last_contact: now,
+            credit: None,
             closing: None,
             failure: None,
         }
@@ -125,12 +130,24 @@ impl State {
         limit: usize,
         cx: &Context<'_>,
     ) -> Poll<Result<Option<Bytes>, Error>> {
+        let limit = match &mut self.credit {
+            Some(credit) => credit.before_read(&mut self.quinn, limit),
+            None => limit,
+        };
         let mut stream = self.quinn.recv_stream(id);
         let Ok(mut chunks) = stream.read(true) else {
             return Poll::Ready(Err(self.failure.clone().unwrap_or(Error::Finished)));
         };
         let next = chunks.next(limit);
-        if chunks.finalize().should_transmit() {
+        let mut must_tell = chunks.finalize().should_transmit();
+        match (&mut self.credit, &next) {
+            (Some(credit), Ok(Some(chunk))) => {
+                must_tell |= credit.after_read(&mut self.quinn, chunk.bytes.len())
+            }
+            (Some(credit), Err(ReadError::Reset(_))) => credit.on_discard(&mut self.link),
+            _ => {}
+        }
+        if must_tell {
             self.link.touch();
         }
         Poll::Ready(match next {
@@ -148,6 +165,9 @@ impl State {
         self.readers.remove(&id);
         if self.quinn.recv_stream(id).stop(code).is_ok() {
             self.outbox.journal.note(|| Action::Stop(id, code));
+            if let Some(credit) = &mut self.credit {
+                credit.on_discard(&mut self.link);
+            }
             self.link.touch();
         }
     }
@@ -358,6 +378,9 @@ impl runtime::Connection for State {
         self.run_timers(engine);
         self.talk_to_endpoint();
         self.take_events(engine);
+        if let Some(credit) = &mut self.credit {
+            engine.arrived(&self.link, credit.take_arrived(&self.quinn));
+        }
         self.outbox.on_completed(&self.link);
         self.sealer.send_urgent(&mut self.quinn, engine, &self.link);
         self.advance_close(engine);
@@ -389,6 +412,18 @@ impl runtime::Connection for State {
 
     fn on_completed(&mut self) {
         self.outbox.on_completed(&self.link);
+    }
+
+    fn meter(&mut self, engine: &mut Engine) -> Metered {
+        self.credit = Some(Box::new(Credit::new(&self.quinn, &engine.ingress)));
+        Credit::METERED
+    }
+
+    fn on_grant(&mut self, _engine: &mut Engine, bytes: usize) {
+        if let Some(credit) = &mut self.credit {
+            credit.grant(&mut self.quinn, bytes);
+            self.link.touch();
+        }
     }
 
     fn abort(&mut self, engine: &mut Engine) {

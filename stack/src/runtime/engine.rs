@@ -10,6 +10,7 @@ use carousel_pacer::{FlowId, FlowKey, Rate, Shaper, Timestamp};
 use slab::Slab;
 
 use super::clock::Clock;
+use super::ingress::Ingress;
 use super::link::{Agenda, Connection, Demand, Key, Link};
 use super::meters::Meters;
 use super::timers::Timers;
@@ -24,6 +25,7 @@ pub(crate) struct Engine {
     pub(crate) clock: Clock,
     pub(crate) driver: Box<dyn Driver>,
     pub(crate) shaper: Shaper<Key>,
+    pub(crate) ingress: Ingress,
     pub(crate) tcp: tcp::Routes,
     pub(crate) quic: quic::Routes,
     /// The application has ended, so connections skip waits that only serve their peers.
@@ -47,15 +49,18 @@ struct Entry {
 impl Engine {
     pub(super) fn new(
         clock: Clock,
-        driver: Box<dyn Driver>,
+        mut driver: Box<dyn Driver>,
         shaper: Shaper<Key>,
+        ingress: Ingress,
         quic: quic::Routes,
     ) -> Self {
+        driver.set_first_window(ingress.first_window());
         Self {
             now: clock.now(),
             clock,
             driver,
             shaper,
+            ingress,
             tcp: tcp::Routes::default(),
             quic,
             exiting: false,
@@ -77,7 +82,7 @@ impl Engine {
     /// Gives a new connection its place, and has it serviced.
     pub(crate) fn add<C: Connection + 'static>(
         &mut self,
-        flow: FlowKey,
+        flow_key: FlowKey,
         make: impl FnOnce(Link) -> C,
     ) -> Rc<RefCell<C>> {
         self.generation = self.generation.wrapping_add(1);
@@ -85,10 +90,12 @@ impl Engine {
             index: self.connections.vacant_key() as u32,
             generation: self.generation,
         };
-        let flow = self.shaper.add_flow(self.now, key, flow);
+        let flow = self.shaper.add_flow(self.now, key, flow_key);
         let mut link = Link {
             key,
             flow: Some(flow),
+            flow_key,
+            inflow: None,
             timer: self.timers.add(key),
             agenda: self.agenda.clone(),
             on_agenda: false,
@@ -111,7 +118,19 @@ impl Engine {
             generation: key.generation,
             flow,
         });
+        if self.ingress.applies() {
+            self.meter(&mut *connection.borrow_mut());
+        }
         connection
+    }
+
+    pub(super) fn connection(&self, key: Key) -> Option<Rc<RefCell<dyn Connection>>> {
+        Some(self.entry(key)?.connection.clone())
+    }
+
+    pub(super) fn all_connections(&self) -> Vec<Rc<RefCell<dyn Connection>>> {
+        let entries = self.connections.iter();
+        entries.map(|(_, entry)| entry.connection.clone()).collect()
     }
 
     /// Caps a connection's rate, if it still exists.
@@ -149,6 +168,7 @@ impl Engine {
     /// Services the connections that asked, and then sends a batch of what is due.
     pub(super) fn transmit(&mut self) {
         self.now = self.clock.now();
+        self.hand_out_grants();
         if self.settle() {
             self.meters.useful = true;
             self.now = self.clock.now();
@@ -188,10 +208,15 @@ impl Engine {
             .shaper
             .next_departure()
             .filter(|_| self.driver.has_room());
-        [departure, self.timers.next(), self.driver.deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            departure,
+            self.ingress.deadline(),
+            self.timers.next(),
+            self.driver.deadline(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub(super) fn connections(&self) -> usize {
@@ -207,12 +232,7 @@ impl Engine {
 
     /// Ends every connection that is left.
     pub(crate) fn abort(&mut self) {
-        let all: Vec<_> = self
-            .connections
-            .iter()
-            .map(|(_, e)| e.connection.clone())
-            .collect();
-        for connection in all {
+        for connection in self.all_connections() {
             let mut connection = connection.borrow_mut();
             connection.abort(self);
             self.forget(connection.link());
@@ -262,6 +282,7 @@ impl Engine {
         if let Some(flow) = link.flow.take() {
             self.shaper.remove_flow(self.now, flow);
             self.timers.remove(link.timer);
+            self.unmeter(link);
             self.connections.remove(link.key.index as usize);
         }
     }
@@ -276,6 +297,7 @@ impl Engine {
                 Event::Completed(ticket) => self.complete(Key::completed_by(ticket)),
                 Event::Acceptable(listener) => self.tcp.on_acceptable(listener),
                 Event::Readable(stream) => self.tcp.on_readable(stream),
+                Event::Arrived(stream, bytes) => tcp::on_arrived(self, stream, bytes),
                 Event::Writable(stream) => self.tcp.on_writable(stream),
                 Event::Failed(stream, error) => self.tcp.on_failed(stream, &error),
                 Event::Released(stream) => self.tcp.on_released(stream),

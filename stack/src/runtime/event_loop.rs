@@ -112,6 +112,15 @@ impl EventLoop {
         let now = runtime.core.0.clock.now();
         runtime.core.0.engine.borrow_mut().meters.end_turn(now);
         let deadline = [runtime.deadline(), self.end].into_iter().flatten().min();
+        Ok(self.set_alarm(now, deadline)? && !runtime.is_signalled())
+    }
+
+    /// Sets the timer and the bell, unless there is no time to sleep. Look at the signals after it.
+    pub(crate) fn set_alarm(
+        &mut self,
+        now: Timestamp,
+        deadline: Option<Timestamp>,
+    ) -> io::Result<bool> {
         if self.busy_poll || deadline.is_some_and(|at| at <= now) {
             return Ok(false);
         }
@@ -122,21 +131,31 @@ impl EventLoop {
             self.armed = Some(at);
         }
         self.bell.set_asleep(true);
-        Ok(!runtime.is_signalled())
+        Ok(true)
     }
 
     /// Tells the device what is ready.
     fn wait(&mut self, runtime: &Runtime, sleep: bool) -> io::Result<()> {
+        self.poll(sleep, |event| {
+            runtime.core.0.engine.borrow_mut().driver.on_ready(event)
+        })
+    }
+
+    /// Hands `on_ready` the events of descriptors that are not the loop's own.
+    pub(crate) fn poll(
+        &mut self,
+        sleep: bool,
+        mut on_ready: impl FnMut(&mio::event::Event),
+    ) -> io::Result<()> {
         let result = self
             .poll
             .poll(&mut self.events, (!sleep).then_some(Duration::ZERO));
         self.bell.set_asleep(false);
-        let mut engine = runtime.core.0.engine.borrow_mut();
         for event in &self.events {
             match event.token() {
                 TIMER => self.armed = None,
                 BELL => {}
-                _ => engine.driver.on_ready(event),
+                _ => on_ready(event),
             }
         }
         match result {

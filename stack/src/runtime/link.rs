@@ -6,11 +6,11 @@ use std::mem;
 use std::rc::Rc;
 use std::task::Waker;
 
-use carousel_pacer::{FlowId, Rate, Timestamp, Usage};
+use carousel_pacer::{FlowId, FlowKey, Rate, Timestamp, Usage};
 
 use super::Engine;
 use super::timers::TimerId;
-use crate::device::driver::Ticket;
+use crate::device::driver::{Metered, Ticket};
 use crate::stats::Stats;
 
 /// What TCP and QUIC connections look like to the core.
@@ -29,6 +29,13 @@ pub(crate) trait Connection {
     fn on_completed(&mut self);
 
     fn stats(&self, engine: &Engine) -> Stats;
+
+    /// From now on the connection receives only what is granted, and tells
+    /// [`Engine::arrived`] what it has used.
+    fn meter(&mut self, engine: &mut Engine) -> Metered;
+
+    /// Lets the peer send `bytes` more.
+    fn on_grant(&mut self, engine: &mut Engine, bytes: usize);
 
     /// The core is ending: tell the peer if that takes no waiting, and fail every call from now on.
     fn abort(&mut self, engine: &mut Engine);
@@ -60,6 +67,9 @@ pub(crate) struct Link {
     pub(super) key: Key,
     /// `None` once the core has forgotten the connection.
     pub(super) flow: Option<FlowId>,
+    /// What policies match it by, and its place among the senders once it is metered.
+    pub(super) flow_key: FlowKey,
+    pub(super) inflow: Option<carousel_rx_shaper::FlowId>,
     pub(super) timer: TimerId,
     pub(super) agenda: Rc<Agenda>,
     pub(super) on_agenda: bool,

@@ -4,6 +4,7 @@ mod clock;
 mod engine;
 mod event_loop;
 mod handle;
+mod ingress;
 mod link;
 mod mailbox;
 mod meters;
@@ -23,11 +24,11 @@ pub(crate) use self::engine::Engine;
 pub(crate) use self::event_loop::EventLoop;
 pub(crate) use self::handle::FOREVER;
 pub use self::handle::{Core, Elapsed};
+pub(crate) use self::ingress::Ingress;
 pub(crate) use self::link::{Connection, Demand, Key, Link};
 pub(crate) use self::mailbox::{Mailbox, Remote};
 pub use self::meters::{CoreStats, Histogram};
-pub(crate) use self::signal::Bell;
-use self::signal::Signal;
+pub(crate) use self::signal::{Bell, Signal};
 use self::tasks::Executor;
 pub use self::tasks::Task;
 pub(crate) use self::tasks::{Waiters, park, unpark};
@@ -48,6 +49,7 @@ pub(crate) struct Parts {
     pub(crate) bell: Arc<Bell>,
     pub(crate) mailbox: Mailbox,
     pub(crate) shaper: Shaper<Key>,
+    pub(crate) ingress: Ingress,
     pub(crate) quic: Arc<quic::Cluster>,
     pub(crate) control: Control,
 }
@@ -56,7 +58,7 @@ impl Runtime {
     pub(crate) fn new(parts: Parts, driver: Box<dyn Driver>, clock: Clock) -> Self {
         let executor = Executor::new(Signal::new(&parts.bell));
         let quic = quic::Routes::new(parts.quic, parts.index);
-        let engine = Engine::new(clock.clone(), driver, parts.shaper, quic);
+        let engine = Engine::new(clock.clone(), driver, parts.shaper, parts.ingress, quic);
         let core = Core(Rc::new(handle::Shared {
             index: parts.index,
             clock,

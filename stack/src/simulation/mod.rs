@@ -2,6 +2,7 @@
 
 mod control;
 mod hostile;
+mod ingress;
 mod policy;
 mod quic_handshakes;
 mod quic_loss;

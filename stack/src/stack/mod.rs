@@ -15,7 +15,7 @@ use carousel_pacer::{Allocator, Policy, Shaper, ShaperConfig, WheelConfig, Wheel
 
 pub use self::embedded::Embedded;
 use crate::device::driver::{Attach, Attachment};
-use crate::runtime::{Bell, Clock, EventLoop, Mailbox, Parts, Runtime};
+use crate::runtime::{Bell, Clock, EventLoop, Ingress, Mailbox, Parts, Runtime};
 use crate::{Cidr, CongestionControl, Control, Device, Error, device, quic};
 
 /// A set of cores that share a device and a policy. Start with [`Stack::builder`].
@@ -135,9 +135,9 @@ impl Builder {
     /// Opens the device, and makes all that each core needs before its thread starts.
     fn seats(&self) -> Result<Vec<Seat>, Error> {
         let cores = self.cores;
-        if !(1..=MAX_CORES).contains(&cores) {
-            let message = format!("a stack has 1 to {MAX_CORES} cores, not {cores}");
-            return Err(Error::Settings(message));
+        check_cores(cores)?;
+        if let Some(objection) = Ingress::objection(&self.policy) {
+            return Err(Error::Settings(objection.into()));
         }
         let devices = self.device.open(cores, self.congestion)?;
         let loops = (0..cores).map(|_| EventLoop::new(self.busy_poll));
@@ -166,12 +166,14 @@ impl Builder {
         let remotes: Vec<_> = mailboxes.iter().map(Mailbox::remote).collect();
         let control = Control::new(remotes.clone(), self.policy.clone());
         let quic = Arc::new(quic::Cluster::new(remotes, self.congestion, seed));
-        let allocators = Allocator::for_cores(bells.len());
-        let part = |(index, ((bell, mailbox), allocator))| Parts {
+        let seats = || Allocator::for_cores(bells.len()).into_iter();
+        let allocators = seats().zip(seats());
+        let part = |(index, ((bell, mailbox), (allocator, inward)))| Parts {
             index,
             bell,
             mailbox,
             shaper: Shaper::with_allocator(self.shaper_config(), &self.policy, allocator),
+            ingress: Ingress::new(&self.policy, inward),
             quic: quic.clone(),
             control: control.clone(),
         };
@@ -200,6 +202,15 @@ impl Builder {
             Some(packets) => config.with_burst(packets),
             None => config,
         }
+    }
+}
+
+pub(crate) fn check_cores(cores: usize) -> Result<(), Error> {
+    match cores {
+        1..=MAX_CORES => Ok(()),
+        _ => Err(Error::Settings(format!(
+            "a stack has 1 to {MAX_CORES} cores, not {cores}"
+        ))),
     }
 }
 

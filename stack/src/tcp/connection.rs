@@ -8,7 +8,7 @@ use bytes::Bytes;
 use carousel_pacer::{Timestamp, Usage};
 
 use super::session::Session;
-use crate::device::driver::{Close, Segment, Sent, TcpId};
+use crate::device::driver::{Close, Metered, Segment, Sent, TcpId};
 use crate::queue::SendQueue;
 use crate::runtime::{self, Demand, Engine, Link, park, unpark};
 use crate::stats::Stats;
@@ -550,6 +550,23 @@ impl runtime::Connection for Connection {
             if self.ending != Ending::No {
                 self.link.touch();
             }
+        }
+    }
+
+    fn meter(&mut self, engine: &mut Engine) -> Metered {
+        match self.phase {
+            // The device may have given its name to another connection.
+            Phase::Released => Metered {
+                packet_size: Demand::NONE.packet_size,
+                window: 0,
+            },
+            _ => engine.driver.meter_tcp(engine.now, self.id),
+        }
+    }
+
+    fn on_grant(&mut self, engine: &mut Engine, bytes: usize) {
+        if self.phase != Phase::Released {
+            engine.driver.grant_tcp(engine.now, self.id, bytes);
         }
     }
 

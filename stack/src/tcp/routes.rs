@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::connection::Connection;
 use crate::device::driver::{ListenerId, TcpId};
-use crate::runtime::Waiters;
+use crate::runtime::{Engine, Waiters};
 
 /// A core's TCP connections and listeners, by the device's names for them.
 #[derive(Default)]
@@ -53,5 +53,11 @@ impl Routes {
         if let Some(Some(connection)) = self.streams.get(index) {
             act(&mut connection.borrow_mut());
         }
+    }
+}
+
+pub(crate) fn on_arrived(engine: &mut Engine, TcpId(index): TcpId, bytes: usize) {
+    if let Some(connection) = engine.tcp.streams.get(index).cloned().flatten() {
+        engine.arrived(&connection.borrow().link, bytes);
     }
 }

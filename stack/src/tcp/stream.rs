@@ -94,6 +94,12 @@ impl Stream {
             .set_class(&self.core.remote(), self.key(), name)
     }
 
+    /// Caps the rate at which the peer sends, or lifts the cap with `None`. The ingress policy still
+    /// holds. A window that the peer already has is not taken back.
+    pub fn set_receive_rate(&self, rate: impl Into<Option<Rate>>) {
+        self.core.engine().set_receive_rate(self.key(), rate.into());
+    }
+
     /// The connection's measurements.
     pub fn stats(&self) -> Stats {
         self.connection.borrow().stats(&self.core.engine())

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use toml::de::DeTable;
 
-use super::{Class, Match, Plan, Policy, PolicyError};
+use super::{Class, Match, Mode, Plan, Policy, PolicyError};
 
 #[cfg(test)]
 mod tests;
@@ -76,12 +76,23 @@ impl FromStr for Policy {
 fn read(text: &str) -> Result<Policy, Misread> {
     let document = DeTable::parse(text).map_err(|error| syntax(text, &error))?;
     // Headers that differ in letter case are separate tables to TOML, and one to us.
+    let sections = fields(document.get_ref(), &["egress", "ingress"])?;
+    let (egress, ingress): (Vec<_>, Vec<_>) = sections
+        .into_iter()
+        .partition(|section| section.key == "egress");
+    let policy = read_tree(&egress, "shape")?;
+    Ok(match ingress.is_empty() {
+        true => policy,
+        false => policy.with_ingress(read_tree(&ingress, "ack")?),
+    })
+}
+
+/// Reads one direction's sections. `shape` is its word for [`Mode::Shape`].
+fn read_tree(sections: &[Field<'_>], shape: &str) -> Result<Policy, Misread> {
     let (mut settings, mut tables) = (Vec::new(), Vec::new());
-    for section in fields(document.get_ref(), &["egress", "ingress"])? {
-        if section.key == "ingress" {
-            return Err(section.error("is not supported: only egress can be shaped"));
-        }
-        for field in section.table(&["rate", "pace", "overhead", "class"], "[egress]")? {
+    for section in sections {
+        let keys = ["rate", "pace", "overhead", "mode", "class"];
+        for field in section.table(&keys, &format!("[{}]", section.key))? {
             match field.key {
                 "class" => tables.extend(field.items()),
                 _ => settings.push(field),
@@ -96,6 +107,9 @@ fn read(text: &str) -> Result<Policy, Misread> {
         match field.key {
             "rate" => policy.limit = Some(field.rate()?),
             "pace" => policy.pace = Some(field.rate()?),
+            "mode" => {
+                policy.mode = field.word(&[(shape, Mode::Shape), ("police", Mode::Police)])?
+            }
             _ => policy.overhead = field.number("0 to 65535")?,
         }
     }
@@ -111,6 +125,15 @@ fn read(text: &str) -> Result<Policy, Misread> {
             message: fault.message,
         }
     })?);
+    if let Some(&class) = policy.plan.fleet.first()
+        && sections.iter().any(|section| section.key == "ingress")
+    {
+        let fields = class_fields(tables[class])?;
+        let field = fields.into_iter().find(|field| field.key == "fleet");
+        return Err(field
+            .unwrap_or(tables[class])
+            .error("is for egress: an ingress rate holds for this host alone"));
+    }
     Ok(policy)
 }
 

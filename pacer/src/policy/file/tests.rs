@@ -165,7 +165,7 @@ fn refusals_give_the_line_and_the_cause() {
         ("100.0/24", "100/24", 21, "an address or a network"),
         ("\"peer\"", "\"host\"", 26, "must be peer"),
         ("{ port = [8080, 8443] }", "8080", 28, "must be a table"),
-        ("8443] }", "8443] }\n[ingress]", 29, "not supported"),
+        ("8443] }", "8443] }\n[ingress]\nmode = 'drop'", 30, "police"),
     ] {
         let message = refusal(&CLEAN.replacen(from, to, 1));
         assert!(message.starts_with(&format!("line {line}: ")), "{message}");
@@ -249,4 +249,20 @@ fn a_policy_reads_back_from_its_own_text() {
     ] {
         assert_eq!(policy.to_toml().parse(), Ok(policy));
     }
+}
+
+#[test]
+fn ingress_is_a_tree_of_its_own() {
+    let text = "[egress]\nmode = 'police'\n[[egress.class]]\nname = 'a'\n\
+                [ingress]\nrate = '200Mbit'\nmode = 'ack'\n[[Ingress.class]]\nname = 'a'\nweight = 2";
+    let policy: Policy = text.parse().unwrap();
+    assert_eq!(
+        policy.to_string(),
+        "egress: no limit, policed\n└─ a\ningress: rate 200 Mbit/s\n└─ a: weight 2"
+    );
+    let lowered = policy.clone().with_ingress_limit(crate::Rate::from_mbit(5));
+    assert!(lowered != policy && lowered.ingress().unwrap().has_class("a"));
+    assert_eq!(policy.to_toml().parse(), Ok(policy));
+    let fleet = "[[ingress.class]]\nname = 'a'\nrate = '1Mbit'\nfleet = true".parse::<Policy>();
+    assert_eq!(fleet.unwrap_err().line(), Some(4));
 }

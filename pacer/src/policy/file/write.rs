@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Write};
 
-use crate::{Class, Match, Policy};
+use crate::{Class, Match, Mode, Policy};
 
 impl Policy {
     /// The text of a policy file that reads back as this policy.
@@ -10,6 +10,12 @@ impl Policy {
         let mut text = String::new();
         self.write_section(&mut text, "egress")
             .expect("a string takes any text");
+        if let Some(ingress) = self.ingress() {
+            text.push('\n');
+            ingress
+                .write_section(&mut text, "ingress")
+                .expect("a string takes any text");
+        }
         text
     }
 
@@ -18,6 +24,11 @@ impl Policy {
         key(out, "rate", self.limit.map(quoted))?;
         key(out, "pace", self.pace.map(quoted))?;
         key(out, "overhead", Some(self.overhead).filter(|&it| it > 0))?;
+        key(
+            out,
+            "mode",
+            (self.mode == Mode::Police).then(|| quoted("police")),
+        )?;
         for class in self.classes() {
             writeln!(out, "\n[[{section}.class]]")?;
             write_class(out, class)?;

@@ -47,6 +47,7 @@ unsafe extern "C" {
     pub(super) fn rte_pktmbuf_free_bulk(mbufs: *mut *mut Mbuf, count: u32);
     pub(super) fn rte_eth_dev_start(port: u16) -> c_int;
     pub(super) fn rte_eth_allmulticast_enable(port: u16) -> c_int;
+    pub(super) fn rte_eth_promiscuous_enable(port: u16) -> c_int;
     pub(super) fn rte_eth_macaddr_get(port: u16, mac: *mut [u16; 3]) -> c_int;
     pub(super) fn rte_eth_dev_get_mtu(port: u16, mtu: *mut u16) -> c_int;
     pub(super) fn rte_eth_tx_done_cleanup(port: u16, queue: u16, count: u32) -> c_int;

@@ -21,32 +21,33 @@ use port::OpenPort;
 use queue::Queue;
 
 /// Opens the port that `device` names. The first call in a process starts the EAL, with `eal`.
+/// Without a host's `routes`, the port takes every frame.
 pub(crate) fn open(
     device: &str,
     eal: &[String],
     cores: usize,
-    routes: &Routes,
+    routes: Option<&Routes>,
 ) -> Result<Vec<AttachFrames>, Cause> {
     let device = DeviceArguments::new(device, cores);
     if let Some(interface) = device.interface() {
         packet::check(interface, routes)?;
     }
-    Ok(open_queues(&device, eal, cores)?)
+    let port = OpenPort::new(&device, eal, cores)?;
+    if routes.is_none() {
+        port.take_all_frames()?;
+    }
+    Ok(queues(port, cores))
 }
 
-fn open_queues(
-    device: &DeviceArguments,
-    eal: &[String],
-    cores: usize,
-) -> Result<Vec<AttachFrames>, DpdkError> {
-    let port = Arc::new(OpenPort::new(device, eal, cores)?);
+fn queues(port: OpenPort, cores: usize) -> Vec<AttachFrames> {
+    let port = Arc::new(port);
     let attach = |index| {
         let port = port.clone();
         Box::new(move |_: &mio::Registry| {
             Ok(Box::new(Queue::new(port, index as u16)) as Box<dyn FrameDevice>)
         }) as AttachFrames
     };
-    Ok((0..cores).map(attach).collect())
+    (0..cores).map(attach).collect()
 }
 
 #[derive(Clone, Debug, thiserror::Error)]

@@ -50,6 +50,16 @@ impl OpenPort {
         self.pools[2 * usize::from(queue) + 1]
     }
 
+    /// A port that lacks the call has no filter to open.
+    pub(super) fn take_all_frames(&self) -> Result<(), DpdkError> {
+        let _lock = Eal::lock();
+        // SAFETY: the port is open and we hold the lock.
+        match unsafe { ffi::rte_eth_promiscuous_enable(self.id) } {
+            result if result == -libc::ENOTSUP => Ok(()),
+            result => check("make the port promiscuous", result),
+        }
+    }
+
     /// The link's speed, or a guess for a port that does not know.
     pub(super) fn speed(&self) -> Rate {
         let _lock = Eal::lock();

@@ -8,14 +8,15 @@ use std::time::Duration;
 use carousel_pacer::Timestamp;
 
 use super::transmit::GRACE;
-use super::{DeviceArguments, DpdkError, open_queues};
+use super::{DeviceArguments, DpdkError, OpenPort, queues};
 use crate::device::frame::{Frame, FrameDevice};
 
 const START: Timestamp = Timestamp::ZERO;
 
 fn try_open(name: &str, cores: usize) -> Result<Box<dyn FrameDevice>, DpdkError> {
     let eal = ["--no-huge", "-m", "256"].map(String::from);
-    let attach = open_queues(&DeviceArguments::new(name, cores), &eal, cores)?.remove(0);
+    let port = OpenPort::new(&DeviceArguments::new(name, cores), &eal, cores)?;
+    let attach = queues(port, cores).remove(0);
     Ok(attach(mio::Poll::new().unwrap().registry()).unwrap())
 }
 
@@ -96,7 +97,7 @@ fn impossible_requests_are_refused() {
         Err(DpdkError::TooFewQueues { .. })
     ));
     assert!(matches!(
-        open_queues(&DeviceArguments::new("net_ring4", 1), &[], 1),
+        OpenPort::new(&DeviceArguments::new("net_ring4", 1), &[], 1),
         Err(DpdkError::Restart)
     ));
 }

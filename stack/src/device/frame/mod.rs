@@ -3,7 +3,7 @@
 //! Like a [`Driver`](super::driver::Driver), a frame device never blocks and is handed the time.
 
 pub(crate) mod checksum;
-mod offload;
+pub(crate) mod offload;
 mod payload;
 mod polling;
 mod queue;

@@ -4,7 +4,7 @@ use super::checksum::Sum;
 use super::{Frame, MAX_HEAD, Offload, Offloads, Transport};
 
 /// Does the work on `frame` that a port with `offloads` cannot, and hands the results to `emit`.
-pub(super) fn adapt(frame: Frame<'_>, offloads: Offloads, mut emit: impl FnMut(Frame<'_>)) {
+pub(crate) fn adapt(frame: Frame<'_>, offloads: Offloads, mut emit: impl FnMut(Frame<'_>)) {
     let Some(offload) = frame.offload else {
         return emit(frame);
     };

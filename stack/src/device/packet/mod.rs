@@ -25,10 +25,14 @@ use receive::Receiver;
 use socket::PacketSocket;
 use transmit::Transmitter;
 
-/// Opens the interface `name` for a host with `routes`.
-pub(crate) fn open(name: &str, cores: usize, routes: &Routes) -> Result<Vec<AttachFrames>, Cause> {
+/// Opens the interface `name` for a host with `routes`, or without them for every frame.
+pub(crate) fn open(
+    name: &str,
+    cores: usize,
+    routes: Option<&Routes>,
+) -> Result<Vec<AttachFrames>, Cause> {
     let interface = Interface::find(name)?;
-    interface.check_shared_use(routes)?;
+    routes.map_or(Ok(()), |routes| interface.check_shared_use(routes))?;
     let port = Port {
         mac: interface.mac,
         mtu: interface.mtu,
@@ -54,7 +58,16 @@ pub(crate) fn open(name: &str, cores: usize, routes: &Routes) -> Result<Vec<Atta
             let joined = socket.join_fanout(group);
             group = Some(joined.map_err(Cause::system("spread frames over the cores"))?);
         }
-        for multicast in routes.groups().flat_map(|group| [group, ndp::ALL_NODES]) {
+        if routes.is_none() {
+            socket
+                .take_all_frames(interface.index)
+                .map_err(Cause::system("make the interface promiscuous"))?;
+        }
+        for multicast in routes
+            .into_iter()
+            .flat_map(Routes::groups)
+            .flat_map(|group| [group, ndp::ALL_NODES])
+        {
             socket
                 .join_multicast(interface.index, ndp::multicast_mac(multicast))
                 .map_err(Cause::system("join a multicast group"))?;
@@ -72,8 +85,9 @@ pub(crate) fn open(name: &str, cores: usize, routes: &Routes) -> Result<Vec<Atta
 
 /// Finds what would stop [`open`], for a driver that makes its own sockets and gives no reason.
 #[cfg(feature = "dpdk")]
-pub(super) fn check(name: &str, routes: &Routes) -> Result<(), Cause> {
-    Interface::find(name)?.check_shared_use(routes)?;
+pub(super) fn check(name: &str, routes: Option<&Routes>) -> Result<(), Cause> {
+    let interface = Interface::find(name)?;
+    routes.map_or(Ok(()), |routes| interface.check_shared_use(routes))?;
     open_socket().map(drop)
 }
 

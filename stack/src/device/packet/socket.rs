@@ -64,6 +64,17 @@ impl PacketSocket {
         self.set(SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)
     }
 
+    /// Makes the interface promiscuous for as long as the socket is open.
+    pub(super) fn take_all_frames(&self, interface: c_int) -> io::Result<()> {
+        let request = libc::packet_mreq {
+            mr_ifindex: interface,
+            mr_type: libc::PACKET_MR_PROMISC as u16,
+            mr_alen: 0,
+            mr_address: [0; 8],
+        };
+        self.set(SOL_PACKET, libc::PACKET_ADD_MEMBERSHIP, &request)
+    }
+
     /// Makes the kernel send the frames that wait in the transmit ring.
     pub(super) fn kick(&self) -> io::Result<()> {
         self.0.send_with_flags(&[], libc::MSG_DONTWAIT).map(drop)

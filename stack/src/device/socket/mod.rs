@@ -1,6 +1,7 @@
 //! The default device: kernel sockets, which need no privileges.
 
 mod message;
+mod meter;
 mod ports;
 mod sys;
 mod tcp;

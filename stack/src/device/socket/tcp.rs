@@ -15,10 +15,12 @@ use slab::Slab;
 use socket2::{SockRef, Type};
 use tracing::warn;
 
+use super::meter::Meter;
 use super::sys::{set_option, tcp_info};
 use super::{Sockets, Source, canonical, local_address};
 use crate::device::driver::{
-    Close, Event, ListenerId, Opened, Path, Segment, Sending, Sent, TcpDriver, TcpId, Ticket,
+    Close, Event, ListenerId, Metered, Opened, Path, Segment, Sending, Sent, TcpDriver, TcpId,
+    Ticket,
 };
 
 impl TcpDriver for Sockets {
@@ -116,16 +118,50 @@ impl TcpDriver for Sockets {
     fn recv_tcp(&mut self, _now: Timestamp, TcpId(key): TcpId) -> io::Result<Option<Bytes>> {
         let stream = &mut self.tcp.streams[key];
         let socket = stream.socket.as_mut().ok_or(io::ErrorKind::NotConnected)?;
-        if !stream.readable {
+        let credit = stream
+            .meter
+            .as_ref()
+            .map_or(usize::MAX, |meter| meter.credit);
+        if !stream.readable || credit == 0 {
             return Err(io::ErrorKind::WouldBlock.into());
         }
-        let buffer = &mut self.tcp.received;
+        let buffer = &mut self.tcp.received[..credit.min(READ_SIZE)];
         let length = socket
             .read(buffer)
             .inspect_err(|_| stream.readable = false)?;
         // A short read emptied the socket, unless the end of the stream is still to be read.
         stream.readable = length == buffer.len() || stream.ended || length == 0;
+        if let Some(meter) = &mut stream.meter {
+            meter.credit -= length;
+            self.events.push(Event::Arrived(TcpId(key), length));
+        }
         Ok((length > 0).then(|| Bytes::copy_from_slice(&buffer[..length])))
+    }
+
+    fn meter_tcp(&mut self, now: Timestamp, TcpId(key): TcpId) -> Metered {
+        let meter = Meter::new(now, ETHERNET_PAYLOAD);
+        let window = meter.credit;
+        if let Some(stream) = self.tcp.streams.get_mut(key) {
+            stream.meter = Some(Box::new(meter));
+        }
+        Metered {
+            packet_size: ETHERNET_PAYLOAD,
+            window,
+        }
+    }
+
+    fn grant_tcp(&mut self, now: Timestamp, TcpId(key): TcpId, bytes: usize) {
+        if let Some(Stream {
+            socket: Some(socket),
+            meter: Some(meter),
+            readable,
+            ..
+        }) = self.tcp.streams.get_mut(key)
+        {
+            meter.grant(now, socket, bytes);
+            self.events
+                .extend(readable.then_some(Event::Readable(TcpId(key))));
+        }
     }
 
     fn shutdown_tcp(&mut self, _now: Timestamp, TcpId(key): TcpId) {
@@ -185,6 +221,7 @@ struct Stream {
     packet_size: usize,
     /// Retransmitted bytes already charged.
     retransmitted: u64,
+    meter: Option<Box<Meter>>,
 }
 
 impl Tcp {
@@ -194,7 +231,7 @@ impl Tcp {
             streams: Slab::new(),
             closed: Vec::new(),
             accept_again: None,
-            received: vec![0; 1 << 16].into(),
+            received: vec![0; READ_SIZE].into(),
         }
     }
 
@@ -221,6 +258,7 @@ impl Tcp {
             rate: None,
             packet_size: ETHERNET_PAYLOAD,
             retransmitted: 0,
+            meter: None,
         });
         let stream = TcpId(key);
         Ok(Opened {
@@ -254,6 +292,8 @@ impl Tcp {
         if event.is_error()
             && let Ok(Some(error)) | Err(error) = socket.take_error()
         {
+            // What came before the failure is read before the failure is, and cannot wait.
+            stream.meter = None;
             events.push(Event::Failed(TcpId(key), error));
         } else if event.is_writable() && (!stream.writable || stream.connecting) {
             stream.connecting = false;
@@ -306,6 +346,8 @@ const INTEREST: Interest = Interest::READABLE.add(Interest::WRITABLE);
 
 /// The kernel caps it at `net.core.somaxconn`.
 const BACKLOG: i32 = 4096;
+
+const READ_SIZE: usize = 1 << 16;
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 

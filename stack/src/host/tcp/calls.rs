@@ -10,7 +10,7 @@ use super::connection::{Connection, Context};
 use super::wire::Tuple;
 use super::{MAX_CONNECTIONS, Owner, Tcp};
 use crate::device::driver::{
-    Close, ListenerId, Opened, Path, Segment, Sending, Sent, TcpDriver, TcpId,
+    Close, ListenerId, Metered, Opened, Path, Segment, Sending, Sent, TcpDriver, TcpId,
 };
 
 impl TcpDriver for Tcp {
@@ -95,6 +95,25 @@ impl TcpDriver for Tcp {
 
     fn recv_tcp(&mut self, now: Timestamp, stream: TcpId) -> io::Result<Option<Bytes>> {
         self.call(now, stream, |connection, context| connection.read(context))?
+    }
+
+    fn set_first_window(&mut self, packets: Option<usize>) {
+        self.first_window = packets;
+    }
+
+    fn meter_tcp(&mut self, now: Timestamp, stream: TcpId) -> Metered {
+        const GONE: Metered = Metered {
+            packet_size: 536,
+            window: 0,
+        };
+        self.call(now, stream, |connection, _| connection.meter())
+            .unwrap_or(GONE)
+    }
+
+    fn grant_tcp(&mut self, now: Timestamp, stream: TcpId, bytes: usize) {
+        _ = self.call(now, stream, |connection, context| {
+            connection.grant(context, bytes)
+        });
     }
 
     fn shutdown_tcp(&mut self, now: Timestamp, stream: TcpId) {

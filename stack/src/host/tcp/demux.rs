@@ -4,6 +4,7 @@ use carousel_pacer::Timestamp;
 use smoltcp::wire::{TcpControl, TcpRepr};
 
 use super::connection::{Connection, Opening};
+use super::mtu::link_mss;
 use super::options::Offer;
 use super::secret::COOKIE_LIFE;
 use super::wire::{self, Numbers, Tuple};
@@ -160,7 +161,11 @@ impl Tcp {
     }
 
     fn opening_at(&self, tuple: Tuple, sequence: u32) -> Opening {
+        let packet = usize::from(link_mss(self.context.link_mtu, tuple.peer.is_ipv6()));
         Opening {
+            window: self
+                .first_window
+                .map(|packets| (packets * packet).try_into().unwrap_or(u16::MAX)),
             tuple,
             sequence,
             clock_offset: self.secret.clock_offset(&tuple),

@@ -48,6 +48,8 @@ pub(crate) struct Tcp {
     touched: Vec<usize>,
     events: Vec<Event>,
     half_open: usize,
+    /// In packets, if new connections are to be metered.
+    first_window: Option<usize>,
     secret: Secret,
     source: SourceAddress,
     ports: Ports,
@@ -106,6 +108,7 @@ impl Tcp {
             touched: Vec::new(),
             events: Vec::new(),
             half_open: 0,
+            first_window: None,
             secret,
             source: config.source,
             ports: config.ports,
@@ -226,6 +229,9 @@ impl Tcp {
 
 impl Entry {
     fn report(&mut self, id: TcpId, events: &mut Vec<Event>) {
+        if let arrived @ 1.. = self.connection.take_arrived() {
+            events.push(Event::Arrived(id, arrived));
+        }
         let (connection, open) = (&self.connection, self.owner == Owner::Application);
         let (sending, error) = (connection.sending(), connection.error());
         let now = Readiness {

@@ -19,6 +19,8 @@ pub(in crate::host::tcp) struct Opening {
     pub(in crate::host::tcp) tuple: Tuple,
     pub(in crate::host::tcp) sequence: u32,
     pub(in crate::host::tcp) clock_offset: u32,
+    /// The first window, if only grants are to widen it.
+    pub(in crate::host::tcp) window: Option<u16>,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -48,7 +50,7 @@ impl Opening {
             .tuple
             .header(self.sequence, peer_syn.map(|syn| syn.wrapping_add(1)));
         header.control = TcpControl::Syn;
-        header.window_len = INITIAL_WINDOW;
+        header.window_len = self.window.unwrap_or(INITIAL_WINDOW);
         header.max_seg_size = Some(link_mss(context.link_mtu, self.tuple.peer.is_ipv6()));
         header.window_scale = offer.window_scale.map(|_| WINDOW_SCALE);
         header.sack_permitted = offer.sack;
@@ -133,7 +135,7 @@ impl Connection {
                 offer.sack,
                 context.congestion,
             ),
-            receiver: Receiver::new(peer_syn, offer.window_scale.is_some()),
+            receiver: Receiver::new(peer_syn, offer.window_scale.is_some(), opening.window),
             mtu,
             timestamps: opening.timestamps(offer),
             sack: offer.sack,
@@ -154,6 +156,10 @@ impl Connection {
             tuple: self.tuple,
             sequence: (self.sender.next() - 1) as u32,
             clock_offset: self.timestamps.map_or(0, |timestamps| timestamps.offset),
+            window: self
+                .receiver
+                .credit()
+                .map(|bytes| bytes.try_into().unwrap_or(u16::MAX)),
         }
     }
 
@@ -211,6 +217,7 @@ impl Connection {
             Offer::of(segment, self.tuple.peer.is_ipv6()),
             !self.sender.is_open(),
         );
+        let metered = self.receiver.is_metered();
         *self = Self::new(
             context,
             &self.opening(),
@@ -218,6 +225,9 @@ impl Connection {
             &offer,
             State::SynReceived(handshake),
         );
+        if metered {
+            self.meter();
+        }
         if shut {
             self.shutdown();
         }

@@ -20,7 +20,7 @@ use super::send::{Expiry, Sender};
 use super::time_wait::Remnant;
 use super::wire::{Outbox, Tuple};
 use crate::congestion::CongestionControl;
-use crate::device::driver::{Close, Path, Sending};
+use crate::device::driver::{Close, Metered, Path, Sending};
 use handshake::Handshake;
 pub(super) use handshake::Opening;
 
@@ -130,6 +130,21 @@ impl Connection {
             None if self.receiver.is_finished() => Ok(None),
             None => Err(self.error().unwrap_or(io::ErrorKind::WouldBlock).into()),
         }
+    }
+
+    pub(super) fn meter(&mut self) -> Metered {
+        Metered {
+            packet_size: self.mtu.mss(),
+            window: self.receiver.meter(),
+        }
+    }
+
+    pub(super) fn grant(&mut self, context: &Context, bytes: usize) {
+        self.receiver.grant(self.conditions(context), bytes);
+    }
+
+    pub(super) fn take_arrived(&mut self) -> usize {
+        self.receiver.take_arrived()
     }
 
     pub(super) fn shutdown(&mut self) {

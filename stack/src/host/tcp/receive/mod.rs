@@ -1,5 +1,6 @@
 //! The receiving half of a connection: bytes in order, the window, and when to acknowledge.
 
+mod credit;
 mod reassembly;
 
 use std::collections::VecDeque;
@@ -20,6 +21,10 @@ pub(super) struct Receiver {
     /// The furthest that the window has reached. It never moves back.
     edge: u64,
     scale: u8,
+    /// How far grants reach, if they hold the window back.
+    granted: Option<u64>,
+    /// Up to where arrivals have been reported, once they are.
+    reported: Option<u64>,
     /// How much may wait for the application. It is a promise, and takes no memory.
     capacity: usize,
     ready: VecDeque<Vec<u8>>,
@@ -55,12 +60,16 @@ pub(super) struct Conditions {
 }
 
 impl Receiver {
-    /// A receiver for the stream that follows the SYN at position `syn`.
-    pub(super) fn new(syn: u64, scaled: bool) -> Self {
+    /// A receiver for the stream that follows the SYN at position `syn`. With a first `window`,
+    /// only grants widen it.
+    pub(super) fn new(syn: u64, scaled: bool, window: Option<u16>) -> Self {
+        let edge = syn + 1 + u64::from(window.unwrap_or(INITIAL_WINDOW));
         Self {
             next: syn + 1,
             acknowledged: syn + 1,
-            edge: syn + 1 + u64::from(INITIAL_WINDOW),
+            edge,
+            granted: window.map(|_| edge),
+            reported: None,
             scale: if scaled { WINDOW_SCALE } else { 0 },
             capacity: INITIAL_WINDOW.into(),
             ready: VecDeque::new(),
@@ -232,7 +241,7 @@ impl Receiver {
         };
         let edge = self.next + capacity.min(self.capacity).saturating_sub(self.ready_bytes) as u64;
         if edge >= self.edge + at.mss as u64 {
-            edge
+            edge.min(self.granted_edge()).max(self.edge)
         } else {
             self.edge
         }

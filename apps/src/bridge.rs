@@ -1,0 +1,131 @@
+//! `carousel bridge`.
+
+use std::process::ExitCode;
+use std::thread;
+use std::time::Duration;
+
+use carousel_net::{BoxError, BridgeBuilder, Device};
+use clap::Args;
+
+use crate::flags::{CoreFlags, EgressFlags, PolicyFlags};
+use crate::log;
+use crate::signals::{self, Stop};
+
+#[derive(Args)]
+pub(crate) struct Bridge {
+    /// The port towards the hosts that the policy is for: packet:IFACE or dpdk:DEVARGS
+    #[arg(long, value_name = "DEVICE")]
+    inside: Device,
+    /// The other port. Egress is from the inside to the outside, and ingress the reverse
+    #[arg(long, value_name = "DEVICE")]
+    outside: Device,
+    /// Further arguments for DPDK's EAL, e.g. '--no-huge -m 512'
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
+    dpdk_eal: Vec<String>,
+    /// For test beds: delay each way, e.g. 17.5ms
+    #[arg(long, value_name = "TIME", value_parser = time, allow_hyphen_values = true)]
+    delay: Option<Duration>,
+    /// For test beds: random loss each way, e.g. 1%
+    #[arg(long, value_name = "PERCENT", value_parser = percent, allow_hyphen_values = true)]
+    loss: Option<f64>,
+    #[command(flatten)]
+    egress: EgressFlags,
+    #[command(flatten)]
+    policy: PolicyFlags,
+    #[command(flatten)]
+    cores: CoreFlags,
+}
+
+impl Bridge {
+    pub(crate) fn run(self) -> Result<ExitCode, BoxError> {
+        let (policy, stop) = (self.egress.apply(self.policy.read()?), Stop::on_signals()?);
+        let (delay, loss) = (self.delay.unwrap_or_default(), self.loss.unwrap_or(0.0));
+        let mut text = format!(
+            "Bridging {} (inside) and {} (outside)\n",
+            self.inside, self.outside
+        );
+        let settings = self
+            .egress
+            .summary(&policy, "none")
+            .into_iter()
+            .chain(self.policy.summary(&policy));
+        for (label, value) in settings.chain([self.cores.summary()]) {
+            text += &format!("{label}: {value}\n");
+        }
+        if self.delay.is_some() || self.loss.is_some() {
+            text += &format!("Link: {delay:?} of delay and {loss}% loss, each way\n");
+        }
+        let builder = carousel_net::Bridge::builder(self.inside, self.outside)
+            .dpdk_eal(self.dpdk_eal.iter().flat_map(|it| it.split_whitespace()))
+            .cores(self.cores.count())
+            .busy_poll(self.cores.busy_poll)
+            .policy(policy)
+            .delay(delay)
+            .loss(loss / 100.0);
+        let builder = self
+            .egress
+            .burst
+            .into_iter()
+            .fold(builder, BridgeBuilder::burst);
+        builder.run(move |bridge| {
+            let (running, flags, egress) = (bridge.clone(), self.policy, self.egress);
+            signals::on_hangup(move || {
+                flags.reload(
+                    || Ok(egress.apply(flags.read()?)),
+                    |policy| Ok(running.set_policy(policy)?),
+                );
+            })?;
+            thread::Builder::new()
+                .name("carousel-stop".into())
+                .spawn(move || {
+                    futures_executor::block_on(stop.requested());
+                    bridge.stop();
+                })?;
+            log::say(format_args!("{text}Ready"));
+            Ok(())
+        })?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn time(text: &str) -> Result<Duration, &'static str> {
+    let text = text.trim().to_lowercase();
+    let units = [("ms", 1e-3), ("us", 1e-6), ("µs", 1e-6), ("s", 1.0)];
+    let seconds = units.into_iter().find_map(|(unit, scale)| {
+        Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * scale)
+    });
+    let seconds = seconds.or((text == "0").then_some(0.0));
+    seconds
+        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
+        .ok_or("give a time with its unit, like 17.5ms, 200us or 1s")
+}
+
+/// A bare number could be a percentage or a fraction.
+fn percent(text: &str) -> Result<f64, &'static str> {
+    let number = text
+        .trim()
+        .strip_suffix('%')
+        .or((text == "0").then_some(text));
+    number
+        .and_then(|number| number.trim().parse().ok())
+        .filter(|percent| (0.0..=100.0).contains(percent))
+        .ok_or("give a percentage from 0% to 100%, with its sign, like 1% or 0.5%")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn times_and_percentages_need_their_units() {
+        assert_eq!(time("17.5ms"), Ok(Duration::from_micros(17_500)));
+        assert_eq!(time("200 US"), Ok(Duration::from_micros(200)));
+        assert_eq!([percent("0.5%"), percent("0")], [Ok(0.5), Ok(0.0)]);
+        for bad in ["17", "-1ms", "nans", "1e99s", "1,5ms", ""] {
+            assert!(time(bad).is_err(), "{bad}");
+        }
+        for bad in ["1", "0.01", "101%", "-1%", "nan%", "%"] {
+            assert!(percent(bad).is_err(), "{bad}");
+        }
+    }
+}

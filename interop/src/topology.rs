@@ -1,0 +1,79 @@
+//! Beds with something between the hosts: a switch port with a shallow buffer, or our bridge.
+
+use crate::{Bed, CLIENT_V4, CLIENT_V6, Host, Port, Process, SERVER_V4, SERVER_V6, carousel};
+
+impl Bed {
+    /// Makes the client a router whose port to the server has 220 Mbit/s and a buffer of 150 kB,
+    /// and returns a host behind it. The server needs [`CLIENT_V4`] as its gateway.
+    pub fn behind_shallow_port(&self) -> Host {
+        let (router, far) = (&self.client, Host::new());
+        router.link("eth1", &far, "eth0");
+        router.add_address("eth1", "198.51.100.1/24");
+        router.sysctl("net.ipv4.ip_forward", "1");
+        router.run("tc qdisc add dev eth0 root tbf rate 220mbit burst 10000 limit 150000");
+        far.add_address("eth0", "198.51.100.2/24");
+        far.run("ip route add default via 198.51.100.1");
+        // Single packets, as a switch sees them.
+        far.run("ip link set eth0 gso_max_segs 1");
+        far
+    }
+}
+
+/// A [`Bed`] whose hosts are joined by `carousel bridge`, with the server on its inside.
+pub struct Bridged {
+    /// Both kernels have their addresses.
+    pub bed: Bed,
+    /// The bridge.
+    pub process: Process,
+    _middle: Host,
+}
+
+impl Bridged {
+    /// Starts the bridge on two devices of the kind `port`, with further `flags`.
+    pub fn start(port: Port, flags: &[&str]) -> Self {
+        let (bed, middle) = (
+            Bed {
+                server: Host::new(),
+                client: Host::new(),
+            },
+            Host::new(),
+        );
+        let mut command = middle.command(carousel());
+        command.arg("bridge").args(flags);
+        let sides = [
+            ("inside", &bed.server, SERVER_V4, SERVER_V6),
+            ("outside", &bed.client, CLIENT_V4, CLIENT_V6),
+        ];
+        for (index, (side, host, v4, v6)) in sides.into_iter().enumerate() {
+            middle.link(side, host, "eth0");
+            host.add_address("eth0", &format!("{v4}/24"));
+            host.add_address("eth0", &format!("{v6}/64"));
+            command.arg(match port {
+                Port::Packet => format!("--{side}=packet:{side}"),
+                Port::Dpdk => {
+                    host.run("ethtool -K eth0 tx off");
+                    format!("--{side}=dpdk:net_af_packet{index},iface={side}")
+                }
+            });
+        }
+        if port == Port::Dpdk {
+            command.args(["--dpdk-eal", Port::EAL]);
+        }
+        let mut process = Process::spawn(&mut command);
+        process.wait_for("Ready");
+        Self {
+            bed,
+            process,
+            _middle: middle,
+        }
+    }
+}
+
+impl Host {
+    /// Starts `carousel sink` with `flags`, and waits until it listens.
+    pub fn sink(&self, flags: &[&str]) -> Process {
+        let mut process = Process::spawn(self.command(carousel()).arg("sink").args(flags));
+        process.wait_for("Ready");
+        process
+    }
+}

@@ -1,0 +1,163 @@
+//! The bridge's handling of frames, in virtual time. interop/ runs it between Linux hosts.
+
+use carousel_pacer::{Mode, Rate, Timestamp};
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::flows::MAX_FLOWS;
+use super::packet::{Layout, unpack};
+use super::*;
+use crate::device::frame::{Checksum, Mac, Received};
+use crate::device::sim::bed::{A, B, MILLISECOND, SECOND};
+use crate::host::wire::{Hop, PortPair, Udp, ip};
+
+fn enforcer(policy: &Policy) -> Enforcer {
+    let seats = [(); 2].map(|()| Allocator::for_cores(1).remove(0));
+    Enforcer::new(ShaperConfig::new(), policy, seats)
+}
+
+fn frame(version: usize, protocol: u8, header: &[u8], payload: usize) -> Vec<u8> {
+    let hop = Hop {
+        from: Mac([2; 6]),
+        to: Mac([4; 6]),
+    };
+    let head = ip::Header::new(A[version], B[version], protocol).head(hop, header.len() + payload);
+    [head.bytes(), header, &vec![7; payload]].concat()
+}
+
+fn datagram(flow: u32, payload: usize) -> Vec<u8> {
+    let ports = PortPair {
+        source: flow as u16,
+        destination: (flow >> 16) as u16,
+    };
+    frame(0, ip::UDP, &Udp::header(ports, payload), payload)
+}
+
+fn segment(version: usize, flags: u8, payload: usize) -> Vec<u8> {
+    let header = [
+        0, 1, 0, 2, 0, 0, 0, 0, 0, 0, 0, 1, 0x50, flags, 9, 9, 0, 0, 0, 0,
+    ];
+    frame(version, ip::TCP, &header, payload)
+}
+
+#[test]
+fn a_merged_tagged_frame_leaves_as_whole_packets_with_its_tag() {
+    for version in [0, 1] {
+        let (merged, mut frames) = (segment(version, 0x10, 2500), Vec::new());
+        let received = Received {
+            checksum: Checksum::Valid,
+            segment_size: Some(1000),
+            vlan: 5,
+            ..Received::plain(&merged)
+        };
+        unpack(received, |frame| frames.push(frame));
+        let payloads = frames.iter().map(|frame| {
+            let layout = Layout::of(frame).unwrap();
+            let sum = layout
+                .ip
+                .pseudo_header(layout.segment.len())
+                .with(&frame[layout.segment.clone()]);
+            assert!(sum.is_valid() && layout.link.vlans() == [5, 0]);
+            // A frame made in the host's name has the same headers.
+            let mut bare = frame[layout.segment.clone()].to_vec();
+            bare[16..18].fill(0);
+            assert_eq!(&layout.link.frame(layout.ip, &bare), frame);
+            layout.payload.len()
+        });
+        assert_eq!(payloads.collect::<Vec<_>>(), [1000, 1000, 500]);
+    }
+}
+
+#[test]
+fn floods_get_equal_shares_in_each_direction_and_mode() {
+    for (mode, from) in [Mode::Shape, Mode::Police]
+        .into_iter()
+        .flat_map(|mode| [(mode, Side::Inside), (mode, Side::Outside)])
+    {
+        let tree = Policy::new().with_limit(Rate::from_mbit(8)).with_mode(mode);
+        let mut enforcer = enforcer(&tree.clone().with_ingress(tree));
+        let mut passed = [0; 2];
+        for tick in 0..6000 {
+            let now = Timestamp::ZERO + tick * MILLISECOND;
+            let mut count =
+                |frame: Vec<u8>| passed[usize::from(frame[35])] += u32::from(tick >= 1000);
+            for frame in [0, 1, 1, 1].map(|flow| datagram(flow, 1000)) {
+                let frame = match from {
+                    Side::Inside => enforcer.outbound(now, frame),
+                    Side::Outside => enforcer.inbound(now, frame),
+                };
+                frame.into_iter().for_each(&mut count);
+            }
+            while enforcer.deadline().is_some_and(|at| at <= now) {
+                enforcer.poll(now, &mut count);
+            }
+        }
+        assert!(
+            passed.iter().all(|count| (2450..2550).contains(count)),
+            "{mode:?} {from:?}: {passed:?}"
+        );
+    }
+}
+
+#[test]
+fn an_ack_overtakes_its_flows_queue_and_a_fin_does_not() {
+    let (mut enforcer, now) = (
+        enforcer(&Policy::new().with_limit(Rate::from_mbit(1))),
+        Timestamp::ZERO,
+    );
+    let (data, ack, fin) = (
+        segment(0, 0x10, 100),
+        segment(0, 0x10, 0),
+        segment(0, 0x11, 0),
+    );
+    let at_once = [&data, &ack, &fin].map(|frame| enforcer.outbound(now, frame.clone()));
+    assert_eq!(at_once, [None, Some(ack), None]);
+    let mut later = Vec::new();
+    enforcer.poll(now, |frame| later.push(frame));
+    assert_eq!(later, [data, fin]);
+}
+
+#[test]
+fn flows_past_the_tables_limit_share_one_queue_and_idle_ones_are_forgotten() {
+    let mut enforcer = enforcer(&Policy::new());
+    for flow in 0..MAX_FLOWS as u32 + 1000 {
+        let payload = if flow < MAX_FLOWS as u32 { 0 } else { 958 };
+        _ = enforcer.outbound(Timestamp::ZERO, datagram(flow, payload));
+    }
+    let (mut now, mut queued) = (Timestamp::ZERO, 0);
+    while let Some(at) = enforcer.deadline() {
+        now = now.max(at);
+        assert!(now < Timestamp::ZERO + 40 * SECOND);
+        enforcer.poll(now, |_| queued += 1);
+    }
+    assert_eq!(queued, 72);
+}
+
+#[test]
+fn damaged_frames_never_panic() {
+    let mut random = StdRng::seed_from_u64(1);
+    let mut enforcer = enforcer(&Policy::new().with_ingress_limit(Rate::from_mbit(8)));
+    for tick in 0..50_000 {
+        let now = Timestamp::ZERO + tick * MILLISECOND;
+        let mut bytes = segment(
+            random.random_range(0..2),
+            random.random(),
+            random.random_range(0..100),
+        );
+        for _ in 0..random.random_range(0..3) {
+            bytes[random.random_range(0..54)] = random.random();
+        }
+        bytes.truncate(random.random_range(0..1000));
+        let segment_size = random.random::<bool>().then(|| random.random_range(0..100));
+        let received = Received {
+            segment_size,
+            vlan: random.random_range(0..2),
+            ..Received::plain(&bytes)
+        };
+        unpack(received, |frame| match random.random() {
+            true => drop(enforcer.inbound(now, frame)),
+            false => drop(enforcer.outbound(now, frame)),
+        });
+        enforcer.poll(now, |frame| assert!(Layout::of(&frame).is_some()));
+    }
+}
