@@ -419,7 +419,11 @@ impl<T> Flows<T> {
     fn prefetch(&self, index: u32) {
         if let Some(flow) = self.0.get(index as usize) {
             std::hint::black_box(
-                flow.bytes ^ u64::from(flow.destination) ^ u64::from(flow.backlogged),
+                flow.bytes
+                    ^ flow.stamped.as_nanos()
+                    ^ flow.nanos_in_shaper
+                    ^ u64::from(flow.destination)
+                    ^ u64::from(flow.backlogged),
             );
         }
     }

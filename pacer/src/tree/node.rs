@@ -24,7 +24,9 @@ impl NodeId {
     }
 }
 
+/// Two cache lines, and aligned so that it does not straddle a third.
 #[derive(Debug)]
+#[repr(align(64))]
 pub(super) struct Node {
     pub(super) member: Member,
     pub(super) schedule: Option<Schedule>,

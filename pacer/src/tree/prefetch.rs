@@ -60,8 +60,7 @@ impl Tree {
         match node.role {
             Role::Flow { flow, .. } => flow,
             Role::Class { state, leaf } => {
-                let class = &self.classes[state as usize];
-                black_box(class.bytes ^ class.queue.weight() ^ u64::from(class.queue.is_empty()));
+                black_box(self.classes[state as usize].sample());
                 self.prefetch_node(leaf.node);
                 leaf.flow
             }
