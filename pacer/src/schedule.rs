@@ -47,6 +47,12 @@ impl Schedule {
         Timestamp::from_nanos(self.next.max(self.peak))
     }
 
+    /// When the next segment would leave had none ever been late.
+    #[inline]
+    pub(crate) fn planned(&self) -> Timestamp {
+        Timestamp::from_nanos(self.next)
+    }
+
     /// Accounts for `bytes` that left at `now`. Lateness up to `slack` is made up at once, since
     /// it is only the coarseness of the caller's wake-ups.
     #[inline]

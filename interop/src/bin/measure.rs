@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use carousel_interop::{Bed, Capture, Load, Pacing, Protocol, SERVER_V4, SERVER_V6, Server, Site};
 use carousel_pacer::Rate;
 use clap::Parser;
+use rustix::thread::{CpuSet, sched_setaffinity};
 
 /// Measures the pacing of `carousel serve` between two network namespaces. Needs root.
 ///
@@ -34,7 +35,7 @@ struct Options {
     /// The total rate to expect, if --pace and --limit do not tell
     #[arg(long, value_name = "RATE")]
     target: Option<Rate>,
-    /// How long to measure, after two seconds' warm-up
+    /// How long to measure, after the warm-up
     #[arg(long, default_value_t = 10)]
     seconds: u64,
     /// Connect to 2001:db8::1, not 192.0.2.1
@@ -46,6 +47,9 @@ struct Options {
     /// Turn both interfaces' offloads off
     #[arg(long)]
     no_offloads: bool,
+    /// Keep the server on processor 0, and the clients and the capture on processor 1
+    #[arg(long)]
+    pin: bool,
     /// Also print the rate of every 100 ms and of every connection, and the server's output
     #[arg(long)]
     verbose: bool,
@@ -88,6 +92,15 @@ impl Options {
         bed
     }
 
+    /// With --pin, confines this thread and whatever it starts from now on.
+    fn move_to(&self, processor: usize) {
+        if self.pin {
+            let mut set = CpuSet::new();
+            set.set(processor);
+            sched_setaffinity(None, &set).expect("--pin needs processors 0 and 1");
+        }
+    }
+
     fn serve(&self, bed: &Bed, site: &Site) -> Server {
         let mut flags = self.server_flags.clone();
         flags.extend(self.pace.map(|rate| format!("--pace={rate}")));
@@ -102,11 +115,13 @@ fn main() {
     let options = Options::parse();
     let (bed, site) = (options.bed(), Site::new());
     site.add_sparse("endless", 1 << 40);
+    options.move_to(0);
     let server = options.serve(&bed, &site);
+    options.move_to(1);
     let _loads = options
         .loads()
         .map(|(protocol, count)| Load::start(&bed.client, &server, protocol, "endless", count));
-    sleep(WARM_UP);
+    sleep(WARM_UP + START_UP * (options.connections() - options.tcp) as u32);
 
     let filter = format!("src host {}", server.address);
     let capture = Capture::start_buffered(&bed.client, "eth0", &filter);
@@ -153,6 +168,9 @@ fn report(pacing: &Pacing, options: &Options) {
 }
 
 const WARM_UP: Duration = Duration::from_secs(2);
+
+/// What a client process takes to start and to shake hands on a busy machine.
+const START_UP: Duration = Duration::from_millis(40);
 
 /// Left out at each end, where tcpdump's start and stop take the processor.
 const MARGIN: Duration = Duration::from_millis(300);

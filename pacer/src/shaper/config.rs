@@ -1,9 +1,11 @@
 //! A shaper's settings.
 
+use std::mem;
 use std::num::NonZeroU32;
+use std::time::Duration;
 
 use super::BURST_TIME;
-use crate::{Rate, WheelConfig};
+use crate::{Rate, Timestamp, WheelConfig};
 
 /// How a [`Shaper`](super::Shaper) works, as opposed to the rates it enforces.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -14,6 +16,8 @@ pub struct ShaperConfig {
 
 impl ShaperConfig {
     /// The default wheel, and bursts of 250 µs at the flow's rate but at least two packets.
+    ///
+    /// While the caller keeps coming too late to hold a flow to its rate, that floor is four.
     pub fn new() -> Self {
         Self::default()
     }
@@ -34,16 +38,54 @@ impl ShaperConfig {
 
     /// The bytes in a segment of a flow that goes at `rate`.
     #[inline]
-    pub(super) fn budget(&self, rate: Option<Rate>, packet_size: u32) -> u32 {
+    pub(super) fn budget(&self, rate: Option<Rate>, packet_size: u32, min_packets: u64) -> u32 {
         let size = u64::from(packet_size);
         let bytes = match (self.burst, rate) {
             (Some(packets), _) => u64::from(packets.get()) * size,
-            (None, Some(rate)) => rate.bytes_in(BURST_TIME).max(MIN_PACKETS * size),
+            (None, Some(rate)) => rate.bytes_in(BURST_TIME).max(min_packets * size),
             (None, None) => u64::MAX,
         };
         bytes.min(MAX_SEGMENT.into()) as u32 / packet_size * packet_size
     }
 }
+
+/// Whether the caller has lately been too slow to hold a flow to its rate.
+///
+/// A departure costs about the same whatever it carries, so a caller that is short of time can
+/// keep the rate only with fewer of them. One stall is not that, and leaves the bursts as they are.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Strain {
+    /// A departure was late, and the flow has been behind its schedule ever since.
+    warned: bool,
+    until: Timestamp,
+}
+
+impl Strain {
+    /// Notes a departure that is `debt` behind the schedule and `lateness` behind its stamp, and
+    /// returns the least packets for it.
+    #[inline]
+    pub(super) fn min_packets(
+        &mut self,
+        now: Timestamp,
+        packet_time: impl Fn() -> Duration,
+        debt: Duration,
+        lateness: Duration,
+    ) -> u64 {
+        // The first test spares a punctual flow the division.
+        if debt < BURST_TIME || debt / (MIN_PACKETS as u32) < packet_time() {
+            self.warned = false;
+        } else if lateness >= packet_time() && mem::replace(&mut self.warned, true) {
+            self.until = now + STRAIN_MEMORY;
+        }
+        match now < self.until {
+            true => 2 * MIN_PACKETS,
+            false => MIN_PACKETS,
+        }
+    }
+}
+
+/// Going back at once would keep the caller at its limit, with no time to spare for a stall.
+const STRAIN_MEMORY: Duration = Duration::from_secs(10);
 
 /// What one segmentation offload can carry, with room for headers.
 pub(super) const MAX_SEGMENT: u32 = 64_000;

@@ -18,6 +18,7 @@ mod placement;
 mod stats;
 
 pub use config::ShaperConfig;
+use config::Strain;
 use destination::Destinations;
 pub use flow::{Departure, FlowId, FlowKey, FlowStats, Protocol, Usage};
 pub use stats::ClassStats;
@@ -121,6 +122,7 @@ impl<T: Copy> Shaper<T> {
             batch: self.batch.wrapping_sub(1),
             backlogged: false,
             in_flight: 0,
+            strain: Strain::default(),
             held: 0,
             stamped: now,
             segments: 0,
@@ -200,6 +202,7 @@ impl<T: Copy> Shaper<T> {
             flow: index,
             rate,
             released,
+            planned,
         } = self.tree.select(now, |soon| {
             soon.iter().for_each(|&index| self.flows.prefetch(index));
             let flows = soon
@@ -220,11 +223,16 @@ impl<T: Copy> Shaper<T> {
         }
         flow.batch = self.batch;
         let serial = flow.serial;
+        let lateness = now.duration_since(released.map_or(now, |at| at.max(flow.stamped)));
+        let debt = now.duration_since(planned.unwrap_or(now));
+        let packet_time =
+            || rate.map_or(Duration::MAX, |rate| rate.time_for(flow.packet_size.into()));
+        let min_packets = flow.strain.min_packets(now, packet_time, debt, lateness);
         Some(Departure {
             flow: FlowId { index, serial },
             tag: flow.tag,
-            budget: self.config.budget(rate, flow.packet_size) as usize,
-            lateness: now.duration_since(released.map_or(now, |at| at.max(flow.stamped))),
+            budget: self.config.budget(rate, flow.packet_size, min_packets) as usize,
+            lateness,
             rate,
         })
     }
@@ -395,6 +403,7 @@ struct Flow<T> {
     backlogged: bool,
     /// Segments sealed and not completed.
     in_flight: u8,
+    strain: Strain,
     /// Those, and the one that waits for its turn.
     held: u8,
     /// When its next segment began to wait.

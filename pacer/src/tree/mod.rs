@@ -192,11 +192,12 @@ impl Tree {
         if !node.due {
             return None;
         }
-        let (mut share, mut released) = (f32::INFINITY, None);
+        let (mut share, mut released, mut planned) = (f32::INFINITY, None, None);
         loop {
             if let Some(schedule) = &node.schedule {
                 share = share.min(schedule.rate().bits_per_second() as f32);
                 released = released.max(Some(schedule.release()));
+                planned = planned.max(Some(schedule.planned()));
             }
             let queue = match node.role {
                 Role::Class { state, .. } => &mut self.classes[state as usize].queue,
@@ -207,6 +208,7 @@ impl Tree {
                         flow,
                         rate,
                         released,
+                        planned,
                     });
                 }
             };
@@ -407,6 +409,8 @@ pub(crate) struct Turn {
     pub(crate) rate: Option<Rate>,
     /// The latest stamp between it and the root.
     pub(crate) released: Option<Timestamp>,
+    /// The same, without the bound on catching up.
+    pub(crate) planned: Option<Timestamp>,
 }
 
 /// What a change of rate does to a claim to catch up.

@@ -166,6 +166,23 @@ fn lateness_is_repaid_at_twice_the_rate_and_up_to_50_ms() {
     }
 }
 
+/// 200 flows at 5 Mbit/s leave 23 µs for each departure of two packets.
+#[test]
+fn a_caller_short_of_time_gets_larger_segments_and_keeps_the_rate() {
+    for (cost, packets) in [(15, 2), (26, 4), (40, 4)] {
+        let mut sim = Sim::new(&Policy::new().with_pace(Rate::from_mbit(5)));
+        sim.cost = us(cost);
+        for _ in 0..200 {
+            sim.add_to(host(1), 0, 1, None);
+        }
+        sim.run(ms(500));
+        let span = sim.run(ms(4_000));
+        assert_near(sim.mbit(ALL, &span), 1_000.0, 0.3);
+        let largest = sim.sent(ALL).map(|sent| sent.bytes).max();
+        assert_eq!(largest, Some(packets * PACKET), "{cost} µs");
+    }
+}
+
 #[test]
 fn late_wake_ups_cost_no_rate() {
     let cases = [

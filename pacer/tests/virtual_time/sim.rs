@@ -19,6 +19,8 @@ pub(crate) struct Sim {
     pub(crate) wake_ups: u64,
     /// How much longer than asked each sleep lasts.
     pub(crate) oversleep: Box<dyn FnMut() -> Duration>,
+    /// The processor time of a departure.
+    pub(crate) cost: Duration,
     batch: u64,
 }
 
@@ -56,6 +58,7 @@ impl Sim {
             log: Vec::new(),
             wake_ups: 0,
             oversleep: Box::new(|| Duration::ZERO),
+            cost: Duration::ZERO,
             batch: 0,
         }
     }
@@ -136,6 +139,7 @@ impl Sim {
             let flow = &mut self.flows[departure.tag];
             let bytes = departure.budget.min(flow.data);
             flow.data -= bytes;
+            self.now += self.cost;
             shaper.sealed(
                 now,
                 flow.id,
