@@ -90,19 +90,24 @@ pub(crate) struct PolicyFlags {
 impl PolicyFlags {
     /// Reads the policy, for a command that joins no fleet.
     pub(crate) fn read(&self) -> Result<Policy, BoxError> {
-        without_fleet(self.read_any()?, "which this command cannot join")
+        self.adopt(self.read_file()?)
     }
 
-    /// Reads the policy file, if there is one, and lets the flag override its ingress limit.
-    fn read_any(&self) -> Result<Policy, PolicyError> {
-        let policy = self
-            .file
+    /// The same, for a policy that comes from elsewhere.
+    pub(crate) fn adopt(&self, policy: Policy) -> Result<Policy, BoxError> {
+        without_fleet(self.apply(policy), "which this command cannot join")
+    }
+
+    fn read_file(&self) -> Result<Policy, PolicyError> {
+        self.file
             .as_ref()
-            .map_or(Ok(Policy::new()), Policy::from_file)?;
-        Ok(self
-            .ingress_limit
+            .map_or(Ok(Policy::new()), Policy::from_file)
+    }
+
+    fn apply(&self, policy: Policy) -> Policy {
+        self.ingress_limit
             .into_iter()
-            .fold(policy, Policy::with_ingress_limit))
+            .fold(policy, Policy::with_ingress_limit)
     }
 
     /// If there is a policy file, hands `set` what `read` now makes of it. If anything fails, the
@@ -279,13 +284,12 @@ impl ServerFlags {
 
     /// Reads the policy file, if there is one, and lets the flags override its roots.
     pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
-        Ok(self
-            .egress
-            .apply(self.admit(self.stack.policy.read_any()?)?))
+        self.adopt(self.stack.policy.read_file()?)
     }
 
-    /// Refuses a policy that needs a fleet, if there is none.
-    pub(crate) fn admit(&self, policy: Policy) -> Result<Policy, BoxError> {
+    /// Lets the flags override a policy's roots. Refuses it if it needs a fleet and there is none.
+    pub(crate) fn adopt(&self, policy: Policy) -> Result<Policy, BoxError> {
+        let policy = self.egress.apply(self.stack.policy.apply(policy));
         match self.fleet {
             Some(_) => Ok(policy),
             None => without_fleet(policy, "so start the server with --fleet URL"),

@@ -2,9 +2,11 @@
 
 #![forbid(unsafe_code)]
 
+mod admin;
 mod bridge;
 mod check;
 mod cmcd;
+mod completions;
 mod demo;
 mod files;
 mod flags;
@@ -15,6 +17,7 @@ mod serve;
 mod server;
 mod signals;
 mod sink;
+mod spool;
 
 use std::process::ExitCode;
 
@@ -43,6 +46,8 @@ enum Command {
     Bridge(bridge::Bridge),
     /// Validate a policy file and print its tree
     Check(check::Check),
+    /// Print a script that completes these commands in a shell
+    Completions(completions::Completions),
 }
 
 fn main() -> ExitCode {
@@ -55,8 +60,9 @@ fn main() -> ExitCode {
         Command::Sink(sink) => sink.run(),
         Command::Bridge(bridge) => bridge.run(),
         Command::Check(check) => check.run(),
+        Command::Completions(completions) => completions.run(),
     };
-    drop(log);
+    log.iter().for_each(spool::Spool::flush);
     result.unwrap_or_else(|error| {
         log::say(format_args!("error: {error}"));
         ExitCode::from(if is_wrong_call(&error) { 2 } else { 1 })

@@ -14,6 +14,7 @@ use carousel_net::{BoxError, Core, tcp};
 use clap::Args;
 use futures_util::future::{self, Either};
 
+use crate::admin::AdminFlags;
 use crate::flags::{CoreFlags, StackFlags};
 use crate::signals::{self, Stop};
 use crate::{log, server};
@@ -27,6 +28,8 @@ pub(crate) struct Sink {
     cores: CoreFlags,
     #[command(flatten)]
     stack: StackFlags,
+    #[command(flatten)]
+    admin: AdminFlags,
 }
 
 impl Sink {
@@ -52,10 +55,15 @@ impl Sink {
         );
 
         let (builder, flags) = (self.cores.apply(self.stack.builder(policy)), self.stack);
+        let admin = self.admin;
         builder.run(move |core| async move {
             let listener = core.listen_tcp(address)?;
             if starting.fetch_sub(1, Relaxed) == 1 {
                 let (stack, shown) = (core.control(), senders.clone());
+                let overrides = flags.policy.clone();
+                admin.start(stack.clone(), stop.clone(), move |policy| {
+                    overrides.adopt(policy)
+                })?;
                 signals::on_hangup(move || flags.reload_policy(&stack, || flags.policy.read()))?;
                 log::say(format_args!(
                     "Discarding TCP on {}\n{settings}Ready",

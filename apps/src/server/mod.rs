@@ -1,9 +1,11 @@
 //! Runs an HTTP service as a process: listeners, certificate, signals and the lines at start.
 
+mod access_log;
 pub(crate) mod address;
 mod certificate;
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -17,8 +19,10 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tower_service::Service;
 
 use self::certificate::{Certificate, CertificateFlags};
+use crate::admin::AdminFlags;
 use crate::flags::ServerFlags;
 use crate::signals::{self, Stop};
+use crate::spool::Spool;
 use crate::{log, wrong_call};
 
 #[derive(Args)]
@@ -33,6 +37,11 @@ pub(crate) struct Server {
     certificate: CertificateFlags,
     #[command(flatten)]
     flags: ServerFlags,
+    #[command(flatten)]
+    admin: AdminFlags,
+    /// Append a line for each response to this file, or to standard output for -
+    #[arg(long, value_name = "FILE", help_heading = "Operation")]
+    access_log: Option<PathBuf>,
 }
 
 /// What a command adds to its service. `()` adds nothing.
@@ -80,13 +89,21 @@ impl Server {
             own,
             starting: AtomicUsize::new(self.flags.cores()),
         });
-        let flags = self.flags;
+        let access_log = self
+            .access_log
+            .as_deref()
+            .map(access_log::open)
+            .transpose()?;
+        let (flags, admin, log) = (self.flags, self.admin, access_log.clone());
         flags.builder(policy).run(move |core| async move {
             if core.index() == 0 {
-                let stack = core.control();
+                let (stack, overrides) = (core.control(), flags.clone());
                 if let Some(server) = fleet {
                     crate::fleet::join(server, stack.clone())?;
                 }
+                admin.start(stack.clone(), stop.clone(), move |policy| {
+                    overrides.adopt(policy)
+                })?;
                 signals::on_hangup(move || flags.reload_policy(&stack))?;
             }
             let mut server = carousel_net::http::Server::new(&core);
@@ -102,8 +119,10 @@ impl Server {
                     tracing::info!("draining for up to {DRAIN:?}; signal again to exit at once");
                 }
             };
+            let service = access_log::wrap(service, log);
             Ok(server.serve_until(service, stop, DRAIN).await?)
         })?;
+        access_log.iter().for_each(Spool::flush);
         Ok(ExitCode::SUCCESS)
     }
 

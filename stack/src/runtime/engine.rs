@@ -187,7 +187,7 @@ impl Engine {
             let (usage, demand) = connection.depart(self, departure.budget);
             self.shaper
                 .sealed(self.now, departure.flow, usage, demand.backlogged);
-            self.meters.on_departure(usage);
+            self.meters.on_departure(usage, departure.lateness);
             batch += 1;
             let link = connection.link();
             link.departed += u64::from(usage.bytes() > 0);

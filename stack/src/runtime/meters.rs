@@ -24,6 +24,8 @@ pub struct CoreStats {
     pub opened_connections: u64,
     /// QUIC clients that were turned away.
     pub refused_connections: u64,
+    /// How long after its stamp each segment left, to the microsecond.
+    pub lateness: Histogram<Duration>,
     /// The segments in each batch that went to the device.
     pub batch_size: Histogram<u64>,
     /// The time spent in turns that found work. Unlike CPU time, it leaves out idle spinning.
@@ -54,11 +56,14 @@ pub(crate) struct Meters {
     pub(super) useful: bool,
     sent: u64,
     busy: Duration,
+    /// In microseconds.
+    lateness: Tally<17>,
     batches: Tally<7>,
 }
 
 impl Meters {
-    pub(super) fn on_departure(&mut self, usage: Usage) {
+    pub(super) fn on_departure(&mut self, usage: Usage, lateness: Duration) {
+        self.lateness.add(lateness.as_micros() as u64);
         self.sent += usage.bytes() as u64;
     }
 
@@ -86,6 +91,7 @@ impl Engine {
             segments: self.shaper.segments(),
             opened_connections: meters.opened,
             refused_connections: meters.refused,
+            lateness: meters.lateness.histogram(Duration::from_micros),
             batch_size: meters.batches.histogram(|segments| segments),
             busy: meters.busy,
             dropped_frames: self.driver.dropped_frames(),

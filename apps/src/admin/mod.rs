@@ -1,0 +1,65 @@
+//! `--admin`: metrics and live control, on a kernel socket and a thread of their own.
+
+mod guard;
+mod metrics;
+mod routes;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::thread;
+
+use carousel_net::http::Server;
+use carousel_net::{BoxError, Control, Policy, Stack};
+use clap::Args;
+
+use self::guard::Guard;
+use self::routes::Routes;
+use crate::server::address;
+use crate::signals::Stop;
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Operation")]
+pub(crate) struct AdminFlags {
+    /// Serve metrics and live control here, over plain HTTP on a kernel socket
+    #[arg(long, value_name = "ADDR:PORT", value_parser = address::parse)]
+    admin: Option<SocketAddr>,
+    /// Holds the bearer token that changes need; without one they work only on loopback
+    #[arg(long, value_name = "FILE", requires = "admin")]
+    admin_token_file: Option<PathBuf>,
+}
+
+impl AdminFlags {
+    /// Starts the admin server for `stack`, if one is asked for.
+    ///
+    /// A policy that it is sent passes through `adjust`.
+    pub(crate) fn start(
+        &self,
+        stack: Control,
+        stop: Stop,
+        adjust: impl Fn(Policy) -> Result<Policy, BoxError> + Clone + Send + 'static,
+    ) -> Result<(), BoxError> {
+        let Some(address) = self.admin else {
+            return Ok(());
+        };
+        let guard = Guard::new(address.ip(), self.admin_token_file.as_deref())?;
+        let (sender, bound) = mpsc::channel();
+        let serve = move || {
+            Stack::builder().run(|core| async move {
+                let mut server = Server::new(&core);
+                sender.send(server.listen(address)?)?;
+                let routes = Routes::service(core, stack, guard, stop, adjust);
+                Ok(server.serve(routes).await?)
+            })
+        };
+        let thread = thread::Builder::new()
+            .name("carousel-admin".into())
+            .spawn(serve)?;
+        if let Ok(address) = bound.recv() {
+            crate::log::say(format_args!("Admin: http://{address}/"));
+            return Ok(());
+        }
+        let cause = thread.join().ok().and_then(Result::err);
+        Err(format!("--admin: {}", cause.ok_or("the admin server ended")?).into())
+    }
+}
