@@ -5,26 +5,21 @@
 
 #![deny(unsafe_code)]
 
-#[allow(dead_code)]
 mod bridge;
 mod congestion;
 mod control;
-#[allow(dead_code)]
 mod device;
 mod error;
-#[allow(dead_code, unused_imports)]
 mod host;
 pub mod http;
 mod queue;
 pub mod quic;
-#[allow(dead_code, unused_imports)]
 mod runtime;
 #[cfg(test)]
 mod simulation;
 mod stack;
 mod stats;
 pub mod tcp;
-#[allow(dead_code)]
 mod tls;
 #[cfg(feature = "tokio")]
 mod tokio_io;

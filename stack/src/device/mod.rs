@@ -12,7 +12,6 @@ mod open;
 mod packet;
 mod pcap;
 #[cfg(test)]
-#[allow(unused_imports)]
 pub(crate) mod sim;
 mod socket;
 

@@ -154,4 +154,4 @@ impl Drop for Sleep {
 }
 
 /// A century, which a timestamp still holds.
-pub(crate) const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);
+const FOREVER: Duration = Duration::from_secs(100 * 365 * 86_400);

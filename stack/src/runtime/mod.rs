@@ -22,7 +22,6 @@ use carousel_pacer::{Shaper, Timestamp};
 pub(crate) use self::clock::Clock;
 pub(crate) use self::engine::Engine;
 pub(crate) use self::event_loop::EventLoop;
-pub(crate) use self::handle::FOREVER;
 pub use self::handle::{Core, Elapsed};
 pub(crate) use self::ingress::Ingress;
 pub(crate) use self::link::{Connection, Demand, Key, Link};

@@ -22,7 +22,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 pub(crate) use link::{Bottleneck, Link};
-pub(crate) use tap::{Captured, Flow, Tap};
+pub(crate) use tap::Tap;
 
 use super::driver::Driver;
 use super::frame::{Mac, Offloads, Port};

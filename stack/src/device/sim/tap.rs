@@ -7,7 +7,6 @@ use std::rc::Rc;
 
 use carousel_pacer::Timestamp;
 
-use crate::device::frame::Transport;
 use crate::host::wire::ip::{self, Packet};
 use crate::host::wire::{Ethernet, Udp};
 
@@ -50,7 +49,6 @@ impl Captured {
 /// The headers of a TCP or UDP packet.
 #[derive(Clone, Debug)]
 pub(crate) struct Flow {
-    pub(crate) transport: Transport,
     pub(crate) source: SocketAddr,
     pub(crate) destination: SocketAddr,
     /// Where the payload is in the frame.
@@ -60,18 +58,14 @@ pub(crate) struct Flow {
 impl Flow {
     pub(crate) fn of(frame: &[u8]) -> Option<Self> {
         let packet = Packet::parse(&Ethernet::parse(frame).ok()?).ok()?;
-        let (transport, header_len) = match packet.header.protocol {
-            ip::TCP => (
-                Transport::Tcp,
-                usize::from(packet.payload.get(12)? >> 4) * 4,
-            ),
-            ip::UDP => (Transport::Udp, Udp::HEADER),
+        let header_len = match packet.header.protocol {
+            ip::TCP => usize::from(packet.payload.get(12)? >> 4) * 4,
+            ip::UDP => Udp::HEADER,
             _ => return None,
         };
         let (source, destination) = packet.ends().ok()?;
         let end = Ethernet::HEADER + packet.bytes.len();
         Some(Self {
-            transport,
             source,
             destination,
             payload: end - packet.payload.get(header_len..)?.len()..end,

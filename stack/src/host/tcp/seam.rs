@@ -71,9 +71,8 @@ pub(crate) struct Outbound<'a> {
     pub(crate) peer: IpAddr,
     /// The TCP header with its options. The checksum is zero.
     pub(crate) header: &'a [u8],
+    /// At most 65,000 bytes in all.
     pub(crate) payload: &'a [Bytes],
-    /// The total length of `payload`: at most 65,000.
-    pub(crate) payload_len: usize,
     /// Payload per packet. The host or the device cuts a longer payload: each piece gets the
     /// header with its sequence number advanced, and only the last keeps PSH and FIN.
     pub(crate) mss: usize,

@@ -186,7 +186,6 @@ impl Outbox {
                 peer: segment.tuple.peer,
                 header: &segment.header[..segment.header_len],
                 payload,
-                payload_len: payload.iter().map(Bytes::len).sum(),
                 mss: segment.mss,
                 ticket: segment.ticket,
             });

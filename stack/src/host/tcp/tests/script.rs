@@ -273,8 +273,9 @@ impl Script {
                 .1;
             let start = header.seq().wrapping_sub(self.local_syn) as usize;
             let mut text = format!("{flag} {start}");
-            if outbound.payload_len > 0 {
-                let end = start + outbound.payload_len;
+            let length: usize = outbound.payload.iter().map(|part| part.len()).sum();
+            if length > 0 {
+                let end = start + length;
                 assert!(
                     outbound.payload.concat() == content(start..end),
                     "wrong bytes at {start}"
