@@ -1,6 +1,7 @@
 //! Other people's HTTP clients: curl, and ngtcp2's gtlsclient for HTTP/3.
 
 use std::fs;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -29,7 +30,9 @@ impl Protocol {
 /// Fetches from one server over one protocol.
 pub struct Client<'a> {
     host: &'a Host,
-    server: &'a Server,
+    plain: SocketAddr,
+    secure: SocketAddr,
+    cert: PathBuf,
     protocol: Protocol,
     flags: Vec<String>,
     verbose: bool,
@@ -37,10 +40,23 @@ pub struct Client<'a> {
 
 impl<'a> Client<'a> {
     /// A client on `host`.
-    pub fn new(host: &'a Host, server: &'a Server, protocol: Protocol) -> Self {
+    pub fn new(host: &'a Host, server: &Server, protocol: Protocol) -> Self {
+        let ports = [server.plain(), server.secure()];
+        Self::to(host, ports, server.cert.clone(), protocol)
+    }
+
+    /// A client of any server with a plain and a secure port, and the certificate `cert`.
+    pub fn to(
+        host: &'a Host,
+        [plain, secure]: [SocketAddr; 2],
+        cert: PathBuf,
+        protocol: Protocol,
+    ) -> Self {
         Self {
             host,
-            server,
+            plain,
+            secure,
+            cert,
             protocol,
             flags: Vec::new(),
             verbose: false,
@@ -64,8 +80,8 @@ impl<'a> Client<'a> {
     /// The URL of the file `name`.
     pub fn url(&self, name: &str) -> String {
         match self.protocol {
-            Protocol::Plain => format!("http://{}/{name}", self.server.plain()),
-            _ => format!("https://{}/{name}", self.server.secure()),
+            Protocol::Plain => format!("http://{}/{name}", self.plain),
+            _ => format!("https://{}/{name}", self.secure),
         }
     }
 
@@ -111,14 +127,14 @@ impl<'a> Client<'a> {
             "--globoff",
         ])
         .args([version, "--write-out", "HTTP/%{http_version}", "--cacert"])
-        .arg(&self.server.cert)
+        .arg(&self.cert)
         .arg("--output")
         .arg(output);
         curl
     }
 
     fn gtlsclient(&self, folder: Option<&Path>) -> Command {
-        let server = self.server.secure();
+        let server = self.secure;
         let mut client = self.host.command("gtlsclient");
         client.arg("--exit-on-all-streams-close");
         match self.verbose {

@@ -3,7 +3,9 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use carousel_interop::{Bed, Capture, Load, Pacing, Protocol, SERVER_V4, SERVER_V6, Server, Site};
+use carousel_interop::{
+    Bed, Capture, Load, Pacing, Port, Protocol, SERVER_V4, SERVER_V6, Server, Site,
+};
 use carousel_pacer::Rate;
 use clap::Parser;
 use rustix::thread::{CpuSet, sched_setaffinity};
@@ -41,9 +43,9 @@ struct Options {
     /// Connect to 2001:db8::1, not 192.0.2.1
     #[arg(long)]
     ipv6: bool,
-    /// Leave the server's eth0 without a kernel address, for a frame device
+    /// Serve on this frame device, not on kernel sockets
     #[arg(long)]
-    bare_server: bool,
+    device: Option<Port>,
     /// Turn both interfaces' offloads off
     #[arg(long)]
     no_offloads: bool,
@@ -80,11 +82,7 @@ impl Options {
     }
 
     fn bed(&self) -> Bed {
-        let bed = if self.bare_server {
-            Bed::bare_server()
-        } else {
-            Bed::new()
-        };
+        let bed = self.device.map_or_else(Bed::new, Port::bed);
         if self.no_offloads {
             bed.server.disable_offloads("eth0");
             bed.client.disable_offloads("eth0");
@@ -105,7 +103,8 @@ impl Options {
         let mut flags = self.server_flags.clone();
         flags.extend(self.pace.map(|rate| format!("--pace={rate}")));
         flags.extend(self.limit.map(|rate| format!("--limit={rate}")));
-        let flags: Vec<_> = flags.iter().map(String::as_str).collect();
+        let mut flags: Vec<_> = flags.iter().map(String::as_str).collect();
+        flags.extend(self.device.map(Port::flags).unwrap_or_default());
         let address = if self.ipv6 { SERVER_V6 } else { SERVER_V4 };
         Server::start(&bed.server, site, address, &flags)
     }

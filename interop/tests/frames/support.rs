@@ -71,7 +71,7 @@ pub(crate) fn far_host(bed: &Bed, percent: u32) -> Host {
     }
     // Single packets, so that each has its own chance of loss.
     for host in [&bed.server, &far] {
-        host.run("ip link set eth0 gso_max_segs 1");
+        host.run("ethtool -K eth0 tso off tx-udp-segmentation off");
     }
     router.sysctl("net.ipv4.ip_forward", "1");
     router.sysctl("net.ipv6.conf.all.forwarding", "1");
