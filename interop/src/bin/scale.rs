@@ -194,7 +194,6 @@ async fn receive(core: Core, options: Options, folder: PathBuf, port: u16) -> Re
             }
         };
         link.write(vec![7; GREETING].into()).await?;
-        link.read().await?;
         let received = Rc::new(Cell::new(0));
         let counter = received.clone();
         core.spawn(async move {
@@ -206,6 +205,10 @@ async fn receive(core: Core, options: Options, folder: PathBuf, port: u16) -> Re
     };
     let opening = stream::iter(0..options.child.count).map(open);
     let counters: Vec<_> = opening.buffer_unordered(16).try_collect().await?;
+    // At a slow pace the answers take a while, so no handshake waits for one.
+    while counters.iter().any(|counter| counter.get() < GREETING) {
+        core.sleep(Duration::from_millis(50)).await;
+    }
     println!("connected");
 
     signalled(core.clone(), folder.join("start")).await;
