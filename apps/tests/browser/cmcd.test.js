@@ -47,9 +47,9 @@ test("ffmpeg plays at the rate in its header", async (t) => {
   assert.ok(seconds > 1.4);
 });
 
-test("a client can only lower --pace, and malformed CMCD changes nothing", async (t) => {
+test("su and bs lift a cap, none outranks --pace, and malformed CMCD changes nothing", async (t) => {
   const server = await start(t, "serve", MEDIA, "--cmcd", "--pace=4Mbit");
-  for (const cmcd of ["rtp=100000", "su", "rtp=100,\n\x1b<b>"]) {
+  for (const cmcd of ["rtp=100000", "rtp=100,su", "bs,rtp=100", "rtp=100,\n\x1b<b>"]) {
     const began = performance.now();
     const response = await fetch(`${server.plain}540p-0.m4s?CMCD=${encodeURIComponent(cmcd)}`);
     const kbit = ((await response.arrayBuffer()).byteLength * 8) / (performance.now() - began);
