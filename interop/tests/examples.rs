@@ -99,6 +99,15 @@ fn rpc_over_bulk() {
 }
 
 #[test]
+fn incast_aggregator() {
+    let output = example(&Host::new(), "incast_aggregator", &[]).succeed();
+    let [bytes, seconds] = numbers(&output)[..] else {
+        panic!("{output}")
+    };
+    assert!(bytes == 25e6 && seconds > 0.8, "{output}");
+}
+
+#[test]
 fn udp_loop() {
     let output = example(&Host::new(), "udp_loop", &[]).succeed();
     let [slow, fast] = numbers(&output)[..] else {

@@ -92,6 +92,27 @@ fn a_reset_never_passes_for_the_end() {
 }
 
 #[test]
+fn a_task_that_panics_costs_only_its_own_connection() {
+    let (mut simulation, server, client) = Simulation::pair(1, &Stack::builder(), MILLISECOND);
+    let (listener, core) = (server.listen_tcp(SERVER).unwrap(), server.clone());
+    server.spawn(async move {
+        for panics in [true, false] {
+            let mut stream = listener.accept().await.unwrap();
+            core.spawn(async move {
+                stream.write("some").await.unwrap();
+                assert!(!panics, "a fault of the application's");
+            });
+        }
+    });
+    let (first, second) = simulation.block_on(&server, async move {
+        let fetch = async || read_all(client.connect_tcp(SERVER).await?).await;
+        (fetch().await, fetch().await)
+    });
+    assert_eq!(first.unwrap_err().kind(), ErrorKind::ConnectionReset);
+    assert_eq!(second.unwrap(), b"some");
+}
+
+#[test]
 fn a_client_that_never_shakes_hands_is_dropped() {
     let (mut simulation, server, client) = Simulation::pair(1, &Stack::builder(), MILLISECOND);
     let listener = server.listen_tls(SERVER, &tls().0).unwrap();
