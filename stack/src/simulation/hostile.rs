@@ -136,6 +136,12 @@ impl Case {
                 true => Policy::new().with_pace(Rate::from_kbit(random.random_range(200..50_000))),
                 false => Policy::new(),
             };
+            let policy = match random.random_bool(0.3) {
+                true => {
+                    policy.with_ingress_limit(Rate::from_kbit(random.random_range(200..50_000)))
+                }
+                false => policy,
+            };
             let builder = Stack::builder()
                 .congestion_control(congestion)
                 .policy(policy);
@@ -188,7 +194,17 @@ impl Case {
             .iter()
             .map(|bytes| {
                 let pause = random.random_range(0..3000u32).saturating_sub(2000) * MILLISECOND;
-                echo(self.client.clone(), bytes.clone(), pause)
+                let [first, second] =
+                    [(); 2].map(|()| echo(self.client.clone(), bytes.clone(), pause));
+                let (core, start) = (self.client.clone(), self.client.now());
+                async move {
+                    match first.await {
+                        // After an outage, backing off from a few more losses can use up the 10 s
+                        // that a handshake has. That is a refusal, and the client tries again.
+                        Err(_) if (core.now() - start).as_secs() == 10 => second.await,
+                        outcome => outcome,
+                    }
+                }
             })
             .collect();
         let (core, seed) = (self.client.clone(), self.seed);
