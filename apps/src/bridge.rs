@@ -7,7 +7,7 @@ use std::time::Duration;
 use carousel_net::{BoxError, BridgeBuilder, Device};
 use clap::Args;
 
-use crate::flags::{CoreFlags, EgressFlags, PolicyFlags};
+use crate::flags::{CoreFlags, EgressFlags, PolicyFlags, time};
 use crate::log;
 use crate::signals::{self, Stop};
 
@@ -86,18 +86,6 @@ impl Bridge {
         })?;
         Ok(ExitCode::SUCCESS)
     }
-}
-
-fn time(text: &str) -> Result<Duration, &'static str> {
-    let text = text.trim().to_lowercase();
-    let units = [("ms", 1e-3), ("us", 1e-6), ("µs", 1e-6), ("s", 1.0)];
-    let seconds = units.into_iter().find_map(|(unit, scale)| {
-        Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * scale)
-    });
-    let seconds = seconds.or((text == "0").then_some(0.0));
-    seconds
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .ok_or("give a time with its unit, like 17.5ms, 200us or 1s")
 }
 
 /// A bare number could be a percentage or a fraction.

@@ -15,6 +15,7 @@ use self::report::Tally;
 use super::explain;
 use super::fetch::Fetcher;
 use super::url::Url;
+use crate::flags;
 use crate::signals::Stop;
 
 #[derive(Args, Clone)]
@@ -113,21 +114,9 @@ impl Connection {
 }
 
 fn duration(text: &str) -> Result<Duration, &'static str> {
-    const FORM: &str = "give a time from 1ms to 24h with its unit, like 500ms, 30s or 2m";
-    let text = text.trim().to_ascii_lowercase();
-    let (number, unit) = text.split_at(text.find(char::is_alphabetic).ok_or(FORM)?);
-    let unit = match unit {
-        "ms" => 1e-3,
-        "s" | "sec" => 1.0,
-        "m" | "min" => 60.0,
-        "h" => 3600.0,
-        _ => return Err(FORM),
-    };
-    let seconds = number.trim().parse::<f64>().map_err(|_| FORM)? * unit;
-    match (1e-3..=86_400.0).contains(&seconds) {
-        true => Ok(Duration::from_secs_f64(seconds)),
-        false => Err(FORM),
-    }
+    let allowed = Duration::from_millis(1)..=Duration::from_secs(86_400);
+    let time = flags::time(text).ok().filter(|time| allowed.contains(time));
+    time.ok_or("give a time from 1ms to 24h with its unit, like 500ms, 30s or 2m")
 }
 
 const DEFAULT_DURATION: Duration = Duration::from_secs(10);
