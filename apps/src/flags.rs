@@ -254,7 +254,7 @@ pub(crate) struct ServerFlags {
     egress: EgressFlags,
     #[command(flatten)]
     cores: CoreFlags,
-    /// The timing wheel's layout: flat or multi-level
+    /// The timing wheel's layout: flat or multi-level [default: multi-level]
     #[arg(long, value_name = "KIND", value_parser = wheel)]
     wheel: Option<WheelKind>,
     /// Share the policy's `fleet` classes with other hosts, through the Redis at this URL

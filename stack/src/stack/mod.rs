@@ -30,7 +30,7 @@ impl Stack {
             cores: 1,
             busy_poll: false,
             burst: None,
-            wheel: WheelKind::Flat,
+            wheel: WheelKind::MultiLevel,
             policy: Policy::new(),
             congestion: CongestionControl::default(),
             device: device::Settings::default(),
@@ -72,7 +72,7 @@ impl Builder {
         self
     }
 
-    /// Sets the layout of each core's timing wheel.
+    /// Sets the layout of each core's timing wheel. The default is multi-level.
     pub fn wheel(mut self, kind: WheelKind) -> Self {
         self.wheel = kind;
         self
