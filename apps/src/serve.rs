@@ -15,7 +15,7 @@ use crate::server::Server;
 pub(crate) struct Serve {
     /// The folder to serve
     dir: PathBuf,
-    /// Let pages from this origin read the files, e.g. https://example.com, or '*'; repeatable
+    /// Let pages from this origin read the files, e.g. `https://example.com`, or '*'; repeatable
     #[arg(long, value_name = "ORIGIN", value_delimiter = ',')]
     cors: Vec<AllowedOrigin>,
     /// Pace each player at the rate that its CMCD asks for, within the other caps
