@@ -222,15 +222,22 @@ fn a_generated_ack_continues_the_receivers_own() {
         ((2 * PACKET, 0), &options[..])
     );
 
-    bed.now += ms(5);
+    // On time, since a caller that keeps coming late gets larger grants.
+    let start = bed.now;
+    let generated = loop {
+        bed.now = bed.now.max(bed.shaper.next_ack().unwrap());
+        if let Some(ack) = bed.shaper.next(bed.now) {
+            break ack;
+        }
+    };
+    let waited = bed.now.duration_since(start);
     assert!(
-        bed.shaper.next(bed.now).is_none(),
-        "the first window is paid for first"
+        (ms(2)..ms(3)).contains(&waited),
+        "the first window takes 2.3 ms to pay for, not {waited:?}"
     );
-    bed.now += ms(5);
     let mut expected = segment(ACK, REPLY + 50, ack, 2 * PACKET as u16, &timestamps, 0);
     expected[16..18].fill(0);
-    assert_eq!(bed.shaper.next(bed.now).unwrap().segment(), expected);
+    assert_eq!(generated.segment(), expected);
 }
 
 #[test]
