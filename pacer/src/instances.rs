@@ -1,7 +1,7 @@
 //! The classes that exist in a scheduler: made for their first flow, retired after their last.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, HashMap};
+use std::collections::{BTreeMap, BinaryHeap, HashMap};
 use std::net::IpAddr;
 
 use slab::Slab;
@@ -19,7 +19,7 @@ pub(crate) struct Instances {
     lingering: BinaryHeap<Reverse<(Timestamp, InstanceId)>>,
     /// Each node's flows, and those of its bytes that no living instance counts. Instances of a
     /// per-peer node count none, since summing them would take a scan.
-    totals: HashMap<SpecId, ClassStats>,
+    totals: BTreeMap<SpecId, ClassStats>,
 }
 
 impl Instances {
@@ -42,7 +42,7 @@ impl Instances {
             by_key: HashMap::from([(key, root)]),
             all,
             lingering: BinaryHeap::new(),
-            totals: HashMap::new(),
+            totals: BTreeMap::new(),
         }
     }
 

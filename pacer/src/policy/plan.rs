@@ -188,7 +188,7 @@ pub(crate) struct Spec {
     class: Option<u32>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct SpecId(u32);
 
 impl SpecId {

@@ -61,9 +61,21 @@ impl Header {
             .wrapping_add(self.payload)
             .wrapping_add(u32::from(self.syn) + u32::from(self.fin))
     }
+}
 
-    /// A bare acknowledgement with these numbers and a zero checksum, and its length.
-    pub(super) fn to_ack(self) -> ([u8; MAX_ACK], usize) {
+/// An acknowledgement without payload or further flags.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct BareAck {
+    pub(super) ports: [u8; 4],
+    pub(super) seq: u32,
+    pub(super) ack: u32,
+    pub(super) window: u16,
+    pub(super) timestamps: Option<[u8; 8]>,
+}
+
+impl BareAck {
+    /// The segment with a zero checksum, and its length.
+    pub(super) fn to_bytes(self) -> ([u8; MAX_ACK], usize) {
         let mut bytes = [0; MAX_ACK];
         let len = if self.timestamps.is_some() {
             MAX_ACK
@@ -72,7 +84,7 @@ impl Header {
         };
         bytes[..4].copy_from_slice(&self.ports);
         bytes[4..8].copy_from_slice(&self.seq.to_be_bytes());
-        bytes[ACK_AT..12].copy_from_slice(&self.ack.unwrap_or(0).to_be_bytes());
+        bytes[ACK_AT..12].copy_from_slice(&self.ack.to_be_bytes());
         bytes[12..14].copy_from_slice(&[(len as u8 / 4) << 4, ACK]);
         bytes[WINDOW_AT..16].copy_from_slice(&self.window.to_be_bytes());
         if let Some(values) = self.timestamps {

@@ -3,11 +3,11 @@
 mod header;
 mod stream;
 
-use carousel_pacer::{Allocator, FlowKey, Policy, Rate, Timestamp};
+use carousel_pacer::{Allocator, ClassStats, FlowKey, Policy, Rate, Timestamp};
 
 use crate::{FlowId, Shares, Verdict};
 use header::{Header, MAX_ACK};
-use stream::Stream;
+use stream::{Repeats, Stream};
 
 /// Holds TCP senders to their shares, from between them and unchanged receivers.
 ///
@@ -24,6 +24,8 @@ pub struct AckShaper<T> {
     shares: Shares<T>,
     /// By the index of their flow.
     connections: Vec<Option<Connection>>,
+    /// The same. A flow without one is policed.
+    streams: Vec<Option<Stream>>,
 }
 
 /// What an [`AckShaper`] paces.
@@ -62,8 +64,7 @@ struct Connection {
     syns: Option<Box<Syns>>,
     /// The receiver's first sequence number, and the window in its SYN as we passed it on.
     opened: Option<(u32, u16)>,
-    /// `None` while the flow is policed.
-    stream: Option<Stream>,
+    repeats: Repeats,
 }
 
 #[derive(Debug, Default)]
@@ -79,21 +80,23 @@ impl<T: Copy> AckShaper<T> {
             rule,
             shares: Shares::new(policy, allocator),
             connections: Vec::new(),
+            streams: Vec::new(),
         }
     }
 
     /// Adds a flow. Its acknowledgements will carry `tag`.
     pub fn add_flow(&mut self, now: Timestamp, tag: T, key: FlowKey) -> FlowId {
-        let id = self.shares.add_policed(now, tag, key);
+        let id = self.shares.add_policed_flow(now, tag, key);
         let index = id.index as usize;
         if index >= self.connections.len() {
             self.connections.resize_with(index + 1, || None);
+            self.streams.resize_with(index + 1, || None);
         }
         self.connections[index] = Some(Connection {
             id,
             syns: None,
             opened: None,
-            stream: None,
+            repeats: Repeats::default(),
         });
         id
     }
@@ -102,6 +105,7 @@ impl<T: Copy> AckShaper<T> {
     pub fn remove_flow(&mut self, now: Timestamp, flow: FlowId) {
         if find(&mut self.connections, flow).is_some() {
             self.connections[flow.index as usize] = None;
+            self.streams[flow.index as usize] = None;
             self.shares.remove_flow(now, flow);
         }
     }
@@ -124,10 +128,10 @@ impl<T: Copy> AckShaper<T> {
                 return Verdict::Pass;
             }
         }
-        match &mut connection.stream {
-            None => self.shares.police(now, flow, header.payload as usize),
+        match stream(&mut self.streams, flow) {
+            None => self.shares.admit(now, flow, header.payload as usize),
             Some(_) if header.syn || header.rst || self.rule == AckRule::Number => Verdict::Pass,
-            Some(stream) => match stream.admit(now, &header) {
+            Some(stream) => match stream.admit(now, &header, &mut connection.repeats) {
                 None => Verdict::Drop,
                 Some(0) => Verdict::Pass,
                 Some(fresh) => {
@@ -142,8 +146,9 @@ impl<T: Copy> AckShaper<T> {
     ///
     /// It is dropped only under [`AckRule::Number`], if a later acknowledgement will replace it.
     pub fn outbound(&mut self, now: Timestamp, flow: FlowId, segment: &mut [u8]) -> Verdict {
-        let header = Header::parse(segment).filter(|header| !header.rst);
-        let (Some(header), Some(connection)) = (header, find(&mut self.connections, flow)) else {
+        // First, so that a miss of the cache overlaps with the parsing.
+        let found = stream(&mut self.streams, flow);
+        let Some(header) = Header::parse(segment).filter(|header| !header.rst) else {
             return Verdict::Pass;
         };
         if header.syn {
@@ -151,12 +156,16 @@ impl<T: Copy> AckShaper<T> {
             header::rewrite(segment, None, window);
             return Verdict::Pass;
         }
-        let (Some(stream), Some(ack)) = (&mut connection.stream, header.ack) else {
+        let (Some(stream), Some(ack)) = (found, header.ack) else {
             return Verdict::Pass;
         };
-        connection.syns = None;
+        if !stream.is_established()
+            && let Some(connection) = find(&mut self.connections, flow)
+        {
+            connection.syns = None;
+        }
         let Some(arrived) = stream.observe(self.rule, &header, ack) else {
-            connection.stream = None;
+            self.streams[flow.index as usize] = None;
             self.shares.use_policing(now, flow);
             return Verdict::Pass;
         };
@@ -173,16 +182,16 @@ impl<T: Copy> AckShaper<T> {
 
     /// Judges a packet of another protocol, with `bytes` of payload.
     pub fn admit(&mut self, now: Timestamp, flow: FlowId, bytes: usize) -> Verdict {
-        self.shares.police(now, flow, bytes)
+        self.shares.admit(now, flow, bytes)
     }
 
     /// The next acknowledgement that is due.
     pub fn next(&mut self, now: Timestamp) -> Option<Ack<T>> {
         loop {
             let grant = self.shares.next(now)?;
-            let stream = find(&mut self.connections, grant.flow).and_then(|c| c.stream.as_mut());
-            if let Some(header) = stream.and_then(|s| s.grant(self.rule, grant.bytes as u64)) {
-                let (bytes, len) = header.to_ack();
+            let stream = stream(&mut self.streams, grant.flow);
+            if let Some(ack) = stream.and_then(|s| s.grant(self.rule, grant.bytes as u64)) {
+                let (bytes, len) = ack.to_bytes();
                 return Some(Ack {
                     tag: grant.tag,
                     bytes,
@@ -207,6 +216,16 @@ impl<T: Copy> AckShaper<T> {
         self.shares.set_policy(now, policy);
     }
 
+    /// As [`Shares::set_fleet_share`].
+    pub fn set_fleet_share(&mut self, now: Timestamp, name: &str, share: Rate) {
+        self.shares.set_fleet_share(now, name, share);
+    }
+
+    /// As [`Shares::class_stats`].
+    pub fn class_stats(&self, name: &str) -> Option<ClassStats> {
+        self.shares.class_stats(name)
+    }
+
     /// Returns the window to put in the SYN.
     fn on_receivers_syn(&mut self, now: Timestamp, flow: FlowId, syn: Header) -> u16 {
         let Some(connection) = find(&mut self.connections, flow) else {
@@ -215,7 +234,7 @@ impl<T: Copy> AckShaper<T> {
         let window = match connection.opened {
             Some((seq, window)) if seq == syn.seq => window,
             _ => {
-                if connection.stream.take().is_some() {
+                if self.streams[flow.index as usize].take().is_some() {
                     self.shares.use_policing(now, flow);
                 }
                 match self.rule {
@@ -235,7 +254,8 @@ impl<T: Copy> AckShaper<T> {
 
     /// Starts shaping if one of the two SYNs acknowledges the other.
     fn open(&mut self, now: Timestamp, flow: FlowId) -> Option<()> {
-        let connection = find(&mut self.connections, flow).filter(|c| c.stream.is_none())?;
+        let connection = find(&mut self.connections, flow)?;
+        let slot = Some(&mut self.streams[flow.index as usize]).filter(|slot| slot.is_none())?;
         let (syns, (_, window)) = (connection.syns.as_ref()?, connection.opened?);
         let (sender, receiver) = (syns.sender?, syns.receiver?);
         let answers = |answer: &Header, syn: &Header| {
@@ -249,7 +269,8 @@ impl<T: Copy> AckShaper<T> {
         }
         let scale = sender.scale.and(receiver.scale).unwrap_or(0);
         let base = receiver.ack.unwrap_or(sender.seq.wrapping_add(1));
-        connection.stream = Some(Stream::new(self.rule, base, scale, window));
+        *slot = Some(Stream::new(flow.scheduled, self.rule, base, scale, window));
+        connection.repeats = Repeats::default();
         let packet = packet_size(&sender).min(packet_size(&receiver));
         match self.rule {
             AckRule::Window => self.shares.use_credit(now, flow, packet, window.into()),
@@ -262,6 +283,12 @@ impl<T: Copy> AckShaper<T> {
 fn find(connections: &mut [Option<Connection>], flow: FlowId) -> Option<&mut Connection> {
     let connection = connections.get_mut(flow.index as usize)?.as_mut();
     connection.filter(|connection| connection.id == flow)
+}
+
+#[inline]
+fn stream(streams: &mut [Option<Stream>], flow: FlowId) -> Option<&mut Stream> {
+    let stream = streams.get_mut(flow.index as usize)?.as_mut();
+    stream.filter(|stream| stream.owner == flow.scheduled)
 }
 
 /// The most payload in a packet, by a SYN. Too much is harmless; too little would stall a sender.

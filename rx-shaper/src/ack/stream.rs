@@ -4,13 +4,16 @@
 
 use std::time::Duration;
 
-use carousel_pacer::Timestamp;
+use carousel_pacer::{FlowId, Timestamp};
 
 use super::AckRule;
-use super::header::Header;
+use super::header::{BareAck, Header};
 
+/// All that an acknowledgement touches, in one cache line.
 #[derive(Debug)]
+#[repr(align(64))]
 pub(super) struct Stream {
+    pub(super) owner: FlowId,
     /// The sequence number of position zero.
     base: u32,
     /// The scale of the receiver's windows.
@@ -23,11 +26,43 @@ pub(super) struct Stream {
     granted: u64,
     /// The furthest edge that the sender has been told.
     promised: u64,
-    /// The receiver's newest acknowledgement, with its next sequence number.
-    newest: Option<Header>,
-    /// How many bytes may come again, and when some last did beyond that.
-    repeats: u32,
-    repeated_at: Timestamp,
+    /// The receiver's next sequence number, and the rest of its newest acknowledgement.
+    seq: u32,
+    ports: [u8; 4],
+    window: u16,
+    timestamps: [u8; 8],
+    heard: Heard,
+}
+
+const _: () = assert!(size_of::<Option<Stream>>() == 64);
+
+/// What the receiver's newest acknowledgement was like.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Heard {
+    Nothing,
+    Plain,
+    WithTimestamps,
+}
+
+/// Old bytes use no window, so a sender could repeat them at any rate. It may repeat as much as it
+/// has sent, and beyond that as often as a retransmission timer would.
+#[derive(Debug, Default)]
+pub(super) struct Repeats {
+    allowed: u32,
+    exceeded_at: Timestamp,
+}
+
+impl Repeats {
+    fn admit(&mut self, now: Timestamp, bytes: u32) -> bool {
+        if let Some(left) = self.allowed.checked_sub(bytes) {
+            self.allowed = left;
+        } else if now >= self.exceeded_at + REPEAT_INTERVAL {
+            self.exceeded_at = now;
+        } else {
+            return false;
+        }
+        true
+    }
 }
 
 /// The numbers to put in a segment from the receiver.
@@ -39,8 +74,9 @@ pub(super) struct Numbers {
 
 impl Stream {
     /// A stream that starts at `base`, whose sender has been told `window`.
-    pub(super) fn new(rule: AckRule, base: u32, scale: u8, window: u16) -> Self {
+    pub(super) fn new(owner: FlowId, rule: AckRule, base: u32, scale: u8, window: u16) -> Self {
         Self {
+            owner,
             base,
             scale,
             highest: 0,
@@ -51,41 +87,43 @@ impl Stream {
                 0
             },
             promised: window.into(),
-            newest: None,
-            repeats: 0,
-            repeated_at: Timestamp::ZERO,
+            seq: 0,
+            ports: [0; 4],
+            window: 0,
+            timestamps: [0; 8],
+            heard: Heard::Nothing,
         }
     }
 
     /// Judges a segment from the sender. If it may pass, returns how much window it uses.
-    pub(super) fn admit(&mut self, now: Timestamp, header: &Header) -> Option<u64> {
+    pub(super) fn admit(
+        &mut self,
+        now: Timestamp,
+        header: &Header,
+        repeats: &mut Repeats,
+    ) -> Option<u64> {
         let end = self
             .position(header.seq.wrapping_add(header.payload))
             .unwrap_or(0);
         if header.payload == 0 {
             Some(0)
         } else if end <= self.highest {
-            self.admit_repeat(now, header.payload).then_some(0)
+            repeats.admit(now, header.payload).then_some(0)
         } else if end <= self.promised {
-            self.repeats = self.repeats.saturating_add(header.payload).min(MAX_REPEATS);
+            repeats.allowed = repeats
+                .allowed
+                .saturating_add(header.payload)
+                .min(MAX_REPEATS);
             Some(self.reach(end))
         } else {
             // The receiver must answer a window probe, which may carry a byte.
-            (header.payload == 1 && self.admit_repeat(now, u32::MAX)).then_some(0)
+            (header.payload == 1 && repeats.admit(now, u32::MAX)).then_some(0)
         }
     }
 
-    /// Old bytes use no window, so a sender could repeat them at any rate. It may repeat as much as
-    /// it has sent, and beyond that as often as a retransmission timer would.
-    fn admit_repeat(&mut self, now: Timestamp, bytes: u32) -> bool {
-        if let Some(left) = self.repeats.checked_sub(bytes) {
-            self.repeats = left;
-        } else if now >= self.repeated_at + REPEAT_INTERVAL {
-            self.repeated_at = now;
-        } else {
-            return false;
-        }
-        true
+    /// Whether the receiver has sent more than its SYN.
+    pub(super) fn is_established(&self) -> bool {
+        self.heard != Heard::Nothing
     }
 
     /// Takes in a segment from the receiver, and returns the bytes to report as arrived. Returns
@@ -94,16 +132,16 @@ impl Stream {
         let position = self
             .position(ack)
             .filter(|&at| at <= self.highest + MAX_UNSEEN)?;
-        let seq = match self.newest {
-            Some(newest) if (header.end().wrapping_sub(newest.seq) as i32) < 0 => newest.seq,
-            _ => header.end(),
-        };
+        if !self.is_established() || header.end().wrapping_sub(self.seq) as i32 >= 0 {
+            self.seq = header.end();
+        }
         let advance = position.saturating_sub(self.acknowledged);
         if position >= self.acknowledged {
-            (self.acknowledged, self.newest) = (position, Some(*header));
-        }
-        if let Some(newest) = &mut self.newest {
-            newest.seq = seq;
+            (self.acknowledged, self.ports, self.window) = (position, header.ports, header.window);
+            (self.heard, self.timestamps) = match header.timestamps {
+                Some(timestamps) => (Heard::WithTimestamps, timestamps),
+                None => (Heard::Plain, [0; 8]),
+            };
         }
         match rule {
             AckRule::Window => Some(self.reach(position)),
@@ -149,15 +187,23 @@ impl Stream {
     }
 
     /// Adds a grant, and returns the acknowledgement that tells the sender.
-    pub(super) fn grant(&mut self, rule: AckRule, bytes: u64) -> Option<Header> {
+    pub(super) fn grant(&mut self, rule: AckRule, bytes: u64) -> Option<BareAck> {
         self.granted += bytes;
-        let (newest, promised) = (self.newest?, self.promised);
-        let Numbers { ack, window } = self.shape(rule, newest.ack?, newest.window);
+        if !self.is_established() {
+            return None;
+        }
+        let (newest, promised) = (
+            self.base.wrapping_add(self.acknowledged as u32),
+            self.promised,
+        );
+        let Numbers { ack, window } = self.shape(rule, newest, self.window);
         // One that says nothing new would count as a duplicate, and so as a sign of loss.
-        (rule == AckRule::Number || self.promised > promised).then_some(Header {
-            ack: Some(ack),
+        (rule == AckRule::Number || self.promised > promised).then_some(BareAck {
+            ports: self.ports,
+            seq: self.seq,
+            ack,
             window,
-            ..newest
+            timestamps: (self.heard == Heard::WithTimestamps).then_some(self.timestamps),
         })
     }
 

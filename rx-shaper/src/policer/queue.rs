@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use carousel_pacer::{Rate, Timestamp};
+use carousel_pacer::{FlowId, Rate, Timestamp};
 
 use crate::Verdict;
 
@@ -15,7 +15,8 @@ use crate::Verdict;
 pub struct BurstControl {
     fill: f32,
     reclaim: f32,
-    period: Duration,
+    /// In nanoseconds.
+    period: u64,
 }
 
 impl BurstControl {
@@ -24,7 +25,7 @@ impl BurstControl {
         Self {
             fill: 1.5,
             reclaim: 0.5,
-            period: Duration::from_millis(100),
+            period: 100_000_000,
         }
     }
 
@@ -41,8 +42,12 @@ impl BurstControl {
     /// exceed nearly all flows' round trips.
     #[must_use]
     pub fn with_period(mut self, period: Duration) -> Self {
-        self.period = period.clamp(Duration::from_millis(1), Duration::from_secs(10));
+        self.period = period.as_nanos().clamp(1_000_000, 10_000_000_000) as u64;
         self
+    }
+
+    pub(crate) fn period(&self) -> Duration {
+        Duration::from_nanos(self.period)
     }
 }
 
@@ -52,54 +57,77 @@ impl Default for BurstControl {
     }
 }
 
+/// All that a packet touches, in one cache line.
+///
+/// A turn pays for the queue's front in one lump, which then drains evenly until `paid_until`. So
+/// turns can be rare while room comes back packet by packet.
 #[derive(Debug)]
+#[repr(align(64))]
 pub(crate) struct PhantomQueue {
-    /// Magic bytes included.
-    length: u64,
+    pub(crate) owner: FlowId,
+    /// The bytes that wait for a turn, magic ones included.
+    unpaid: u64,
     magic: u64,
+    paid_until: Timestamp,
+    /// Bytes a nanosecond: the flow's share, as of its last turn.
+    speed: f32,
     /// It only grows until the queue is empty: a smaller one would drop everything for a while.
-    capacity: u64,
-    /// What the flow's share drains in a period, as of its last turn.
-    share: u64,
+    capacity: f32,
+    /// What the share drains in a period.
+    share: f32,
     /// Of the period in hand.
-    accepted: u64,
-    served: bool,
+    accepted: f32,
     began: Timestamp,
+    served: bool,
+    /// The payload of its last packet.
+    pub(crate) packet_size: u16,
 }
 
+const _: () = assert!(size_of::<Option<PhantomQueue>>() == 64);
+
 impl PhantomQueue {
-    pub(crate) fn new(now: Timestamp) -> Self {
+    pub(crate) fn new(now: Timestamp, owner: FlowId) -> Self {
         Self {
-            length: 0,
+            owner,
+            unpaid: 0,
             magic: 0,
-            capacity: capacity(0),
-            share: 0,
-            accepted: 0,
-            served: false,
+            paid_until: now,
+            speed: 0.0,
+            capacity: capacity(0.0),
+            share: 0.0,
+            accepted: 0.0,
             began: now,
+            served: false,
+            packet_size: u16::MAX,
         }
     }
 
     #[inline]
-    pub(crate) fn is_empty(&self) -> bool {
-        self.length == 0
+    pub(crate) fn wants_turn(&self) -> bool {
+        self.unpaid > 0
     }
 
     #[inline]
-    pub(crate) fn offer(&mut self, now: Timestamp, bytes: u64, control: &BurstControl) -> Verdict {
-        self.end_period(now, control);
-        if bytes > self.capacity.saturating_sub(self.length) && !self.is_empty() {
+    pub(crate) fn offer(&mut self, now: Timestamp, bytes: u32, control: &BurstControl) -> Verdict {
+        if now.as_nanos().saturating_sub(self.began.as_nanos()) >= control.period {
+            self.end_period(now, control);
+        }
+        self.packet_size = bytes.try_into().unwrap_or(u16::MAX);
+        let paid = self.paid_until.as_nanos().saturating_sub(now.as_nanos());
+        let length = float(self.unpaid) + float(paid) * self.speed;
+        let room = self.capacity - length - bytes as f32;
+        if room < 0.0 && length > 0.0 {
             return Verdict::Drop;
         }
-        self.length = self.length.saturating_add(bytes);
-        self.accepted = self.accepted.saturating_add(bytes);
-        if self.accepted as f32 > self.share.max(MIN_SHARE) as f32 * control.fill {
-            self.fill(self.capacity.saturating_sub(self.length));
+        self.unpaid += u64::from(bytes);
+        self.accepted += bytes as f32;
+        if self.accepted > self.share.max(MIN_SHARE) * control.fill {
+            self.fill(room);
         }
         Verdict::Pass
     }
 
-    /// Takes a turn of `budget` bytes at `rate`, and returns how many were drained.
+    /// Takes a turn of `budget` bytes at `rate`, and returns how many it paid for.
     pub(crate) fn drain(
         &mut self,
         now: Timestamp,
@@ -108,67 +136,71 @@ impl PhantomQueue {
         control: &BurstControl,
     ) -> u64 {
         self.served = true;
-        self.share = rate.unwrap_or(Rate::MAX).bytes_in(control.period);
+        self.speed = rate.unwrap_or(Rate::MAX).bits_per_second() as f32 / 8e9;
+        self.share = self.speed * float(control.period);
         if rate.is_none() {
             self.reclaim();
         }
-        self.end_period(now, control);
-        let drained = budget.min(self.length);
-        self.length -= drained;
-        self.magic = self.magic.min(self.length);
+        if now.as_nanos().saturating_sub(self.began.as_nanos()) >= control.period {
+            self.end_period(now, control);
+        }
+        let paid = budget.min(self.unpaid);
+        self.unpaid -= paid;
+        self.magic = self.magic.min(self.unpaid);
+        self.paid_until = now + Duration::from_nanos((float(paid) / self.speed) as u64);
 
         let wanted = capacity(self.share);
         if self.magic > 0 {
-            self.fill(wanted.saturating_sub(self.capacity));
+            self.fill(wanted - self.capacity);
         }
-        self.capacity = if self.is_empty() {
-            wanted
-        } else {
-            self.capacity.max(wanted)
+        self.capacity = match self.wants_turn() {
+            true => self.capacity.max(wanted),
+            false => wanted,
         };
-        drained
+        paid
     }
 
-    #[inline]
     fn end_period(&mut self, now: Timestamp, control: &BurstControl) {
-        if now < self.began + control.period {
-            return;
-        }
         // A queue that waited for a whole period has been passed over for a higher priority.
-        if !self.served && !self.is_empty() {
-            self.share = 0;
+        if !self.served && self.wants_turn() && now >= self.paid_until {
+            self.share = 0.0;
         }
-        // A share of a few packets a period is drained in lumps, so it is judged over a longer time.
-        let periods = now
-            .duration_since(self.began)
-            .div_duration_f32(control.period);
-        let expected = self.share as f32 * periods;
-        if self.magic > 0 && expected < MIN_SHARE as f32 {
+        // A share of a few packets a period comes in lumps, so it is judged over a longer time.
+        let periods = float(now.as_nanos() - self.began.as_nanos()) / float(control.period);
+        let expected = self.share * periods;
+        if self.magic > 0 && expected < MIN_SHARE {
             return;
         }
-        if (self.accepted as f32) < expected * control.reclaim {
+        if self.accepted < expected * control.reclaim {
             self.reclaim();
         }
-        (self.accepted, self.served, self.began) = (0, false, now);
+        (self.accepted, self.served, self.began) = (0.0, false, now);
     }
 
-    fn fill(&mut self, bytes: u64) {
-        self.length += bytes;
-        self.magic += bytes;
+    /// A negative amount is none.
+    fn fill(&mut self, bytes: f32) {
+        self.unpaid += bytes as u64;
+        self.magic += bytes as u64;
     }
 
     fn reclaim(&mut self) {
-        self.length -= self.magic;
+        self.unpaid -= self.magic;
         self.magic = 0;
     }
 }
 
+/// Nothing here comes near 2⁶³, and a signed number converts in one instruction.
+#[inline]
+fn float(number: u64) -> f32 {
+    number as i64 as f32
+}
+
 /// The length that keeps Reno's queue from running empty if its round trip is a period: the square
 /// of the packets in flight, over 18. It is bounded, since it is also what a flow can overdraw.
-fn capacity(share: u64) -> u64 {
+fn capacity(share: f32) -> f32 {
     let share = share.max(MIN_SHARE);
-    share * (share / (18 * 1_500)).clamp(2, 10)
+    share * (share / (18.0 * 1_500.0)).clamp(2.0, 10.0)
 }
 
 /// Lets TCP's initial window through, also before the flow's first turn.
-const MIN_SHARE: u64 = 15_000;
+const MIN_SHARE: f32 = 15_000.0;

@@ -5,8 +5,12 @@
 
 mod credit;
 
+use std::net::IpAddr;
+use std::time::Duration;
+
 use carousel_pacer::{
-    Allocator, FlowKey, Policy, Rate, Shaper, ShaperConfig, Timestamp, Usage, WheelConfig,
+    Allocator, ClassStats, FlowKey, Policy, Rate, Shaper, ShaperConfig, Timestamp, UnknownClass,
+    Usage, WheelConfig,
 };
 use slab::Slab;
 
@@ -45,14 +49,19 @@ use credit::Credit;
 pub struct Shares<T> {
     shaper: Shaper<u32>,
     flows: Slab<Flow<T>>,
+    /// By the index of their flow, for those that are policed.
+    queues: Vec<Option<PhantomQueue>>,
     pub(crate) burst_control: BurstControl,
+    /// How far ahead a turn pays for a phantom queue. Grants to others wait meanwhile, so it is
+    /// zero unless all flows are policed.
+    pub(crate) lump: Duration,
 }
 
 /// Names a flow in the object that made it. Once the flow is removed, calls with it do nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct FlowId {
     pub(crate) index: u32,
-    scheduled: carousel_pacer::FlowId,
+    pub(crate) scheduled: carousel_pacer::FlowId,
 }
 
 /// Permission for one sender to send more.
@@ -81,7 +90,8 @@ enum Account {
     Credit(Credit),
     /// Bytes whose acknowledgement waits.
     Held(u64),
-    Policed(PhantomQueue),
+    /// The flow's phantom queue.
+    Policed,
 }
 
 impl<T: Copy> Shares<T> {
@@ -102,7 +112,9 @@ impl<T: Copy> Shares<T> {
                 None => Shaper::new(config, policy),
             },
             flows: Slab::new(),
+            queues: Vec::new(),
             burst_control: BurstControl::new(),
+            lump: Duration::ZERO,
         }
     }
 
@@ -122,7 +134,7 @@ impl<T: Copy> Shares<T> {
         packet_size: usize,
         window: usize,
     ) -> FlowId {
-        let flow = self.add_policed(now, tag, key);
+        let flow = self.add_policed_flow(now, tag, key);
         self.use_credit(now, flow, packet_size, window);
         flow
     }
@@ -132,6 +144,7 @@ impl<T: Copy> Shares<T> {
         if self.get(flow).is_none() {
             return;
         }
+        self.queues[flow.index as usize] = None;
         let Flow {
             account,
             packet_size,
@@ -168,7 +181,7 @@ impl<T: Copy> Shares<T> {
                 *held += bytes as u64;
                 *held > 0
             }
-            Account::Policed(_) => return,
+            Account::Policed => return,
         };
         self.shaper.set_backlogged(now, flow.scheduled, wants_turn);
     }
@@ -178,6 +191,16 @@ impl<T: Copy> Shares<T> {
         loop {
             self.shaper.begin_batch();
             let turn = self.shaper.next(now)?;
+            if let Some(queue) = &mut self.queues[turn.tag as usize] {
+                let lump = turn.rate.map_or(MAX_LUMP, |rate| rate.bytes_in(self.lump));
+                let budget = lump.min(MAX_LUMP).max(turn.budget as u64);
+                let paid = queue.drain(now, budget, turn.rate, &self.burst_control);
+                let usage = usage(paid, queue.packet_size.into());
+                self.shaper
+                    .sealed(now, turn.flow, usage, queue.wants_turn());
+                self.shaper.complete(now, turn.flow);
+                continue;
+            }
             let senders = self.flows.len();
             let flow = &mut self.flows[turn.tag as usize];
             let (budget, packet) = (turn.budget as u64, u64::from(flow.packet_size));
@@ -195,10 +218,7 @@ impl<T: Copy> Shares<T> {
                     *held -= released;
                     (released, released, *held > 0)
                 }
-                Account::Policed(queue) => {
-                    let drained = queue.drain(now, budget, turn.rate, &self.burst_control);
-                    (0, drained, !queue.is_empty())
-                }
+                Account::Policed => (0, 0, false),
             };
             self.shaper
                 .sealed(now, turn.flow, usage(charged, flow.packet_size), wants_turn);
@@ -231,8 +251,33 @@ impl<T: Copy> Shares<T> {
         self.shaper.set_policy(now, policy);
     }
 
-    /// Adds a flow that is held to its share by [`police`](Self::police).
-    pub(crate) fn add_policed(&mut self, now: Timestamp, tag: T, key: FlowKey) -> FlowId {
+    /// Moves a sender to the class `name`, as [`Shaper::set_class`] does.
+    pub fn set_class(
+        &mut self,
+        now: Timestamp,
+        flow: FlowId,
+        name: &str,
+    ) -> Result<(), UnknownClass> {
+        self.shaper.set_class(now, flow.scheduled, name)
+    }
+
+    /// Follows a sender to a new address, and to the class that goes with it.
+    pub fn set_peer(&mut self, now: Timestamp, flow: FlowId, peer: IpAddr) {
+        self.shaper.set_peer(now, flow.scheduled, peer);
+    }
+
+    /// Holds a fleet's class to this host's share, as [`Shaper::set_fleet_share`] does.
+    pub fn set_fleet_share(&mut self, now: Timestamp, name: &str, share: Rate) {
+        self.shaper.set_fleet_share(now, name, share);
+    }
+
+    /// The counters of the class `name`, if there is one. Its bytes are those that it has allowed.
+    pub fn class_stats(&self, name: &str) -> Option<ClassStats> {
+        self.shaper.class_stats(name)
+    }
+
+    /// Adds a sender that gets no grants, and is held to its share by [`admit`](Self::admit).
+    pub fn add_policed_flow(&mut self, now: Timestamp, tag: T, key: FlowKey) -> FlowId {
         let index = self.flows.vacant_key() as u32;
         let scheduled = self.shaper.add_flow(now, index, key);
         self.shaper.set_packet_size(scheduled, PHANTOM_PACKET);
@@ -240,8 +285,12 @@ impl<T: Copy> Shares<T> {
             tag,
             scheduled,
             packet_size: PHANTOM_PACKET as u32,
-            account: Account::Policed(PhantomQueue::new(now)),
+            account: Account::Policed,
         });
+        if index as usize == self.queues.len() {
+            self.queues.push(None);
+        }
+        self.queues[index as usize] = Some(PhantomQueue::new(now, scheduled));
         FlowId { index, scheduled }
     }
 
@@ -268,38 +317,44 @@ impl<T: Copy> Shares<T> {
     }
 
     pub(crate) fn use_policing(&mut self, now: Timestamp, flow: FlowId) {
-        self.open(
-            now,
-            flow,
-            PHANTOM_PACKET,
-            Account::Policed(PhantomQueue::new(now)),
-        );
+        self.open(now, flow, PHANTOM_PACKET, Account::Policed);
     }
 
-    /// Offers a packet to a policed flow's phantom queue. Other flows' packets pass.
+    /// Judges a policed flow's packet by its phantom queue. Other flows' packets pass, and so do
+    /// those without payload.
     #[inline]
-    pub(crate) fn police(&mut self, now: Timestamp, flow: FlowId, bytes: usize) -> Verdict {
-        let control = self.burst_control;
-        let Some(Flow {
-            account: Account::Policed(queue),
-            packet_size,
-            ..
-        }) = self.get(flow).filter(|_| bytes > 0)
-        else {
-            return Verdict::Pass;
+    pub fn admit(&mut self, now: Timestamp, flow: FlowId, bytes: usize) -> Verdict {
+        self.offer(now, flow, bytes).0
+    }
+
+    /// Like [`admit`](Self::admit), and says whether that may have made a turn due.
+    #[inline]
+    pub(crate) fn offer(&mut self, now: Timestamp, flow: FlowId, bytes: usize) -> (Verdict, bool) {
+        let queue = self
+            .queues
+            .get_mut(flow.index as usize)
+            .and_then(Option::as_mut);
+        let Some(queue) = queue.filter(|queue| queue.owner == flow.scheduled && bytes > 0) else {
+            return (Verdict::Pass, false);
         };
-        *packet_size = bytes.min(MAX_PACKET) as u32;
-        let was_empty = queue.is_empty();
-        let verdict = queue.offer(now, bytes as u64, &control);
-        if was_empty {
+        let was_idle = !queue.wants_turn();
+        let verdict = queue.offer(
+            now,
+            bytes.try_into().unwrap_or(u32::MAX),
+            &self.burst_control,
+        );
+        if was_idle {
             self.shaper.set_backlogged(now, flow.scheduled, true);
         }
-        verdict
+        (verdict, was_idle)
     }
 
     fn open(&mut self, now: Timestamp, id: FlowId, packet_size: usize, account: Account) {
         if let Some(flow) = self.get(id) {
+            let queue =
+                matches!(account, Account::Policed).then(|| PhantomQueue::new(now, id.scheduled));
             (flow.account, flow.packet_size) = (account, packet_size.clamp(1, MAX_PACKET) as u32);
+            self.queues[id.index as usize] = queue;
             self.shaper.set_packet_size(id.scheduled, packet_size);
             self.shaper.set_backlogged(now, id.scheduled, false);
         }
@@ -317,6 +372,9 @@ fn usage(bytes: u64, packet_size: u32) -> Usage {
 }
 
 const MAX_PACKET: usize = 64_000;
+
+/// Like the largest segment: a queue that was paid more could wait long once others join.
+const MAX_LUMP: u64 = 64_000;
 
 /// A phantom queue drains by two of these at least, so that several packets share a turn's cost.
 const PHANTOM_PACKET: usize = 3_000;

@@ -38,7 +38,10 @@ const ROUND_TRIP: Duration = Duration::from_millis(20);
 
 impl Bed {
     fn new(policy: &Policy, kinds: &[Kind]) -> Self {
-        let mut policer = Policer::new(policy, None);
+        Self::around(Policer::new(policy, None), kinds)
+    }
+
+    fn around(mut policer: Policer, kinds: &[Kind]) -> Self {
         let senders = (1..).zip(kinds).map(|(port, &kind)| Sender {
             flow: policer.add_flow(Timestamp::ZERO, key(port)),
             kind,
@@ -173,4 +176,33 @@ fn a_rate_of_under_a_packet_a_period_holds() {
     );
     bed.run(ms(5000));
     assert_near(&[bed.run(ms(60_000))[0] * 1000.0], &[50.0], 0.03);
+}
+
+#[test]
+fn a_flood_passes_evenly_though_its_queue_is_paid_for_in_lumps() {
+    let mut bed = Bed::new(&limit(20), &[Constant(100.0)]);
+    bed.run(ms(2000));
+    for _ in 0..100 {
+        assert_near(&bed.run(ms(10)), &[20.0], 0.15);
+    }
+}
+
+#[test]
+fn two_cores_police_one_limit() {
+    let seats = carousel_pacer::Allocator::for_cores(2).into_iter();
+    let mut beds: Vec<_> = (1..)
+        .zip(seats)
+        .map(|(flows, seat)| {
+            let policer = Policer::new(&limit(30), Some(seat));
+            Bed::around(policer, &vec![Constant(50.0); flows])
+        })
+        .collect();
+    let mut rates = [0.0; 3];
+    for step in 0..8000 {
+        let passed = beds.iter_mut().flat_map(|bed| bed.run(ms(1)));
+        for (rate, passed) in rates.iter_mut().zip(passed) {
+            *rate += if step >= 3000 { passed / 5000.0 } else { 0.0 };
+        }
+    }
+    assert_near(&rates, &[10.0; 3], 0.03);
 }
