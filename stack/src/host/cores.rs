@@ -10,8 +10,8 @@ use std::collections::BTreeSet;
 use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
-use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
-use std::sync::{Arc, Mutex, OnceLock, PoisonError};
+use std::sync::atomic::{AtomicU16, AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::task::Waker;
 
 use rustc_hash::FxBuildHasher;
@@ -25,6 +25,7 @@ use crate::device::frame::{Checksum, Received, Transport};
 pub(super) struct Cores {
     index: usize,
     exchange: Arc<Exchange>,
+    inbox: mpsc::Receiver<Mail>,
     port_spreads_flows: bool,
     /// The ports that servers have taken. They stay, since connections outlive their listener.
     served: BTreeSet<(Transport, u16)>,
@@ -37,9 +38,12 @@ impl Cores {
         waker: Waker,
         port_spreads_flows: bool,
     ) -> Self {
-        exchange.mailboxes[index].waker.get_or_init(|| waker);
+        let mailbox = &exchange.mailboxes[index];
+        mailbox.waker.get_or_init(|| waker);
+        let inbox = mailbox.inbox.lock().ok().and_then(|mut inbox| inbox.take());
         Self {
             index,
+            inbox: inbox.expect("each core starts once"),
             exchange,
             port_spreads_flows,
             served: BTreeSet::new(),
@@ -105,34 +109,33 @@ impl Cores {
     /// Gives `mail` to `core`, and says whether it had room.
     pub(super) fn post(&self, core: usize, mail: Mail) -> bool {
         let mailbox = &self.exchange.mailboxes[core];
-        let mut inbox = mailbox.inbox.lock().unwrap_or_else(PoisonError::into_inner);
-        if inbox.bytes >= MAILBOX_BYTES {
+        if mailbox.bytes.load(Ordering::Relaxed) >= MAILBOX_BYTES {
             return false;
         }
-        inbox.bytes += mail.cost();
-        inbox.mail.push(mail);
-        let was_empty = !mailbox.has_mail.swap(true, Ordering::SeqCst);
-        drop(inbox);
+        // Counted first, so that the other core does not sleep until it has the mail.
+        let was_empty = mailbox.bytes.fetch_add(mail.cost(), Ordering::SeqCst) == 0;
+        let is_sent = mailbox.mail.send(mail).is_ok();
         if was_empty && let Some(waker) = mailbox.waker.get() {
             waker.wake_by_ref();
         }
-        true
+        is_sent
     }
 
     pub(super) fn has_mail(&self) -> bool {
         self.exchange.mailboxes[self.index]
-            .has_mail
+            .bytes
             .load(Ordering::SeqCst)
+            > 0
     }
 
     pub(super) fn collect(&self) -> Vec<Mail> {
         if !self.has_mail() {
             return Vec::new();
         }
-        let mailbox = &self.exchange.mailboxes[self.index];
-        let mut inbox = mailbox.inbox.lock().unwrap_or_else(PoisonError::into_inner);
-        mailbox.has_mail.store(false, Ordering::SeqCst);
-        std::mem::take(&mut *inbox).mail
+        let mail: Vec<_> = self.inbox.try_iter().take(MAIL_BATCH).collect();
+        let bytes = &self.exchange.mailboxes[self.index].bytes;
+        bytes.fetch_sub(mail.iter().map(Mail::cost).sum(), Ordering::SeqCst);
+        mail
     }
 }
 
@@ -148,7 +151,7 @@ impl Exchange {
         // One core asks for nothing, and a simulation makes thousands of such hosts.
         let ports = if cores > 1 { 1 << 16 } else { 1 };
         Self {
-            mailboxes: (0..cores).map(|_| Mailbox::default()).collect(),
+            mailboxes: (0..cores).map(|_| Mailbox::new()).collect(),
             servers: (0..ports).map(|_| Default::default()).collect(),
         }
     }
@@ -160,18 +163,25 @@ impl Exchange {
 }
 
 /// What other cores have for one core.
-#[derive(Default)]
 struct Mailbox {
-    inbox: Mutex<Inbox>,
-    /// Spares the packet path the lock. Written only while it is held.
-    has_mail: AtomicBool,
+    mail: mpsc::Sender<Mail>,
+    /// The cost of what waits.
+    bytes: AtomicUsize,
     waker: OnceLock<Waker>,
+    /// The other end, until its core starts.
+    inbox: Mutex<Option<mpsc::Receiver<Mail>>>,
 }
 
-#[derive(Default)]
-struct Inbox {
-    mail: Vec<Mail>,
-    bytes: usize,
+impl Mailbox {
+    fn new() -> Self {
+        let (mail, inbox) = mpsc::channel();
+        Self {
+            mail,
+            bytes: AtomicUsize::new(0),
+            waker: OnceLock::new(),
+            inbox: Mutex::new(Some(inbox)),
+        }
+    }
 }
 
 pub(super) enum Mail {
@@ -204,3 +214,6 @@ const CLIENT_PORTS: RangeInclusive<u16> = 32_768..=65_535;
 
 /// 10 Gbit/s for the few milliseconds that a core may be held up.
 const MAILBOX_BYTES: usize = 4 << 20;
+
+/// Few enough that a flood of mail cannot keep a core from its departures.
+const MAIL_BATCH: usize = 256;
