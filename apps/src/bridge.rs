@@ -1,15 +1,15 @@
 //! `carousel bridge`.
 
 use std::process::ExitCode;
-use std::thread;
 use std::time::Duration;
 
-use carousel_net::{BoxError, BridgeBuilder, Device};
+use carousel_net::{BoxError, Device, Stack};
 use clap::Args;
 
 use crate::flags::{CoreFlags, EgressFlags, PolicyFlags, time};
 use crate::log;
-use crate::signals::{self, Stop};
+use crate::operation::OperationFlags;
+use crate::signals::Stop;
 
 #[derive(Args)]
 pub(crate) struct Bridge {
@@ -34,11 +34,14 @@ pub(crate) struct Bridge {
     policy: PolicyFlags,
     #[command(flatten)]
     cores: CoreFlags,
+    #[command(flatten)]
+    operation: OperationFlags,
 }
 
 impl Bridge {
     pub(crate) fn run(self) -> Result<ExitCode, BoxError> {
-        let (policy, stop) = (self.egress.apply(self.policy.read()?), Stop::on_signals()?);
+        let operator = self.operation.with(&self.policy, &self.egress)?;
+        let (policy, stop) = (operator.policy()?, Stop::on_signals()?);
         let (delay, loss) = (self.delay.unwrap_or_default(), self.loss.unwrap_or(0.0));
         let mut text = format!(
             "Bridging {} (inside) and {} (outside)\n",
@@ -55,33 +58,17 @@ impl Bridge {
         if self.delay.is_some() || self.loss.is_some() {
             text += &format!("Link: {delay:?} of delay and {loss}% loss, each way\n");
         }
-        let builder = carousel_net::Bridge::builder(self.inside, self.outside)
+        let bridge = carousel_net::Bridge::new(self.inside, self.outside)
+            .with_delay(delay)
+            .with_loss(loss / 100.0);
+        let builder = Stack::builder()
             .dpdk_eal(self.dpdk_eal.iter().flat_map(|it| it.split_whitespace()))
-            .cores(self.cores.count())
-            .busy_poll(self.cores.busy_poll)
-            .policy(policy)
-            .delay(delay)
-            .loss(loss / 100.0);
-        let builder = self
-            .egress
-            .burst
-            .into_iter()
-            .fold(builder, BridgeBuilder::burst);
-        builder.run(move |bridge| {
-            let (running, flags, egress) = (bridge.clone(), self.policy, self.egress);
-            signals::on_hangup(move || {
-                flags.reload(
-                    || Ok(egress.apply(flags.read()?)),
-                    |policy| Ok(running.set_policy(policy)?),
-                );
-            })?;
-            thread::Builder::new()
-                .name("carousel-stop".into())
-                .spawn(move || {
-                    futures_executor::block_on(stop.requested());
-                    bridge.stop();
-                })?;
+            .policy(policy);
+        let builder = self.egress.set_burst(self.cores.apply(builder));
+        builder.run_bridge(bridge, |control| async move {
+            operator.start(control, stop.clone())?;
             log::say(format_args!("{text}Ready"));
+            stop.requested().await;
             Ok(())
         })?;
         Ok(ExitCode::SUCCESS)

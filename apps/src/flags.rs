@@ -2,16 +2,14 @@
 
 use std::net::IpAddr;
 use std::num::NonZeroU32;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use carousel_net::{
-    BoxError, Builder, Cidr, CongestionControl, Control, Device, Mode, Policy, PolicyError, Rate,
+    BoxError, Builder, Cidr, CongestionControl, Device, Direction, Mode, Policy, PolicyError, Rate,
     Stack, WheelKind,
 };
 use clap::{Args, value_parser};
-
-use crate::fleet;
 
 /// For every command that moves data.
 #[derive(Args, Clone)]
@@ -40,18 +38,6 @@ pub(crate) struct StackFlags {
 }
 
 impl StackFlags {
-    /// See [`PolicyFlags::reload`].
-    pub(crate) fn reload_policy(
-        &self,
-        stack: &Control,
-        read: impl FnOnce() -> Result<Policy, BoxError>,
-    ) {
-        self.policy.reload(read, |policy| {
-            stack.set_policy(policy);
-            Ok(())
-        });
-    }
-
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
         let eal = self.dpdk_eal.iter().flat_map(|it| it.split_whitespace());
         let builder = Stack::builder()
@@ -91,54 +77,26 @@ pub(crate) struct PolicyFlags {
 impl PolicyFlags {
     /// Reads the policy, for a command that joins no fleet.
     pub(crate) fn read(&self) -> Result<Policy, BoxError> {
-        self.adopt(self.read_file()?)
+        without_fleet(
+            self.apply(self.read_file()?),
+            "which this command cannot join",
+        )
     }
 
-    /// The same, for a policy that comes from elsewhere.
-    pub(crate) fn adopt(&self, policy: Policy) -> Result<Policy, BoxError> {
-        without_fleet(self.apply(policy), "which this command cannot join")
-    }
-
-    fn read_file(&self) -> Result<Policy, PolicyError> {
+    pub(crate) fn read_file(&self) -> Result<Policy, PolicyError> {
         self.file
             .as_ref()
             .map_or(Ok(Policy::new()), Policy::from_file)
     }
 
-    fn apply(&self, policy: Policy) -> Policy {
+    pub(crate) fn file(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
+    pub(crate) fn apply(&self, policy: Policy) -> Policy {
         self.ingress_limit
             .into_iter()
             .fold(policy, Policy::with_ingress_limit)
-    }
-
-    /// If there is a policy file, hands `set` what `read` now makes of it. If anything fails, the
-    /// old policy stays.
-    pub(crate) fn reload(
-        &self,
-        read: impl FnOnce() -> Result<Policy, BoxError>,
-        set: impl FnOnce(Policy) -> Result<(), BoxError>,
-    ) {
-        let Some(file) = &self.file else {
-            return;
-        };
-        let reload = || -> Result<_, BoxError> {
-            // A file that is being rewritten, or a pipe read before, would lift every limit.
-            if file.metadata().is_ok_and(|found| found.len() == 0) {
-                let file = file.display();
-                return Err(format!("{file} is empty; write [egress] for no limits").into());
-            }
-            let policy = read()?;
-            set(policy.clone()).map(|()| policy)
-        };
-        match reload() {
-            Ok(policy) => {
-                let (count, tree) = (class_count(&policy), policy.to_string());
-                let roots = tree.lines().filter(|line| line.starts_with(['e', 'i']));
-                let roots = roots.collect::<Vec<_>>().join("; ");
-                tracing::info!("reloaded the policy: {roots}; classes: {count}");
-            }
-            Err(error) => tracing::error!("keeping the old policy: {error}"),
-        }
     }
 
     pub(crate) fn summary(&self, policy: &Policy) -> Summary {
@@ -172,7 +130,7 @@ impl PolicyFlags {
     }
 }
 
-fn class_count(policy: &Policy) -> usize {
+pub(crate) fn class_count(policy: &Policy) -> usize {
     policy.class_count() + policy.ingress().map_or(0, Policy::class_count)
 }
 
@@ -180,7 +138,7 @@ fn class_count(policy: &Policy) -> usize {
 pub(crate) type Summary = Vec<(&'static str, String)>;
 
 /// For the commands that pace what they send.
-#[derive(Args, Clone)]
+#[derive(Args, Clone, Default)]
 #[command(next_help_heading = "Pacing")]
 pub(crate) struct EgressFlags {
     /// Cap on each connection, e.g. 5Mbit or 625kB/s [default: congestion control's rate]
@@ -191,7 +149,7 @@ pub(crate) struct EgressFlags {
     limit: Option<Rate>,
     /// What one connection sends at once, at most 64 kB [default: 250 µs at its rate, at least 2]
     #[arg(long, value_name = "PACKETS", value_parser = packets)]
-    pub(crate) burst: Option<NonZeroU32>,
+    burst: Option<NonZeroU32>,
 }
 
 impl EgressFlags {
@@ -199,6 +157,10 @@ impl EgressFlags {
     pub(crate) fn apply(&self, policy: Policy) -> Policy {
         let policy = self.pace.into_iter().fold(policy, Policy::with_pace);
         self.limit.into_iter().fold(policy, Policy::with_limit)
+    }
+
+    pub(crate) fn set_burst(&self, builder: Builder) -> Builder {
+        self.burst.into_iter().fold(builder, Builder::burst)
     }
 
     /// `unpaced` says what holds a connection without a pace.
@@ -228,7 +190,7 @@ pub(crate) struct CoreFlags {
     cores: u16,
     /// Spin between departures instead of sleeping, which keeps every core busy
     #[arg(long)]
-    pub(crate) busy_poll: bool,
+    busy_poll: bool,
 }
 
 impl CoreFlags {
@@ -251,15 +213,12 @@ impl CoreFlags {
 #[command(next_help_heading = "Pacing")]
 pub(crate) struct ServerFlags {
     #[command(flatten)]
-    egress: EgressFlags,
+    pub(crate) egress: EgressFlags,
     #[command(flatten)]
     cores: CoreFlags,
     /// The timing wheel's layout: flat or multi-level [default: multi-level]
     #[arg(long, value_name = "KIND", value_parser = wheel)]
     wheel: Option<WheelKind>,
-    /// Share the policy's `fleet` classes with other hosts, through the Redis at this URL
-    #[arg(long, value_name = "URL")]
-    fleet: Option<String>,
     #[command(flatten)]
     pub(crate) stack: StackFlags,
 }
@@ -268,7 +227,7 @@ impl ServerFlags {
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
         let builder = self.cores.apply(self.stack.builder(policy));
         let builder = self.wheel.into_iter().fold(builder, Builder::wheel);
-        self.egress.burst.into_iter().fold(builder, Builder::burst)
+        self.egress.set_burst(builder)
     }
 
     pub(crate) fn cores(&self) -> usize {
@@ -282,36 +241,14 @@ impl ServerFlags {
         lines.extend(self.stack.summary());
         lines
     }
-
-    /// Reads the policy file, if there is one, and lets the flags override its roots.
-    pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
-        self.adopt(self.stack.policy.read_file()?)
-    }
-
-    /// Lets the flags override a policy's roots. Refuses it if it needs a fleet and there is none.
-    pub(crate) fn adopt(&self, policy: Policy) -> Result<Policy, BoxError> {
-        let policy = self.egress.apply(self.stack.policy.apply(policy));
-        match self.fleet {
-            Some(_) => Ok(policy),
-            None => without_fleet(policy, "so start the server with --fleet URL"),
-        }
-    }
-
-    pub(crate) fn fleet(&self) -> Result<Option<fleet::Server>, BoxError> {
-        self.fleet
-            .as_deref()
-            .map(fleet::Server::from_url)
-            .transpose()
-    }
-
-    /// Rereads the policy file into a running stack. If that fails, the old policy stays.
-    pub(crate) fn reload_policy(&self, stack: &Control) {
-        self.stack.reload_policy(stack, || self.policy());
-    }
 }
 
-fn without_fleet(policy: Policy, remedy: &str) -> Result<Policy, BoxError> {
-    if let Some((name, _)) = policy.fleet_classes().next() {
+/// Refuses a policy that has a class for a fleet.
+pub(crate) fn without_fleet(policy: Policy, remedy: &str) -> Result<Policy, BoxError> {
+    let trees = Direction::BOTH
+        .into_iter()
+        .filter_map(|way| policy.tree(way));
+    if let Some((name, _)) = trees.flat_map(Policy::fleet_classes).next() {
         return Err(format!("class {name:?} is for a fleet, {remedy}").into());
     }
     Ok(policy)

@@ -13,6 +13,7 @@ mod flags;
 mod fleet;
 mod get;
 mod log;
+mod operation;
 mod serve;
 mod server;
 mod signals;

@@ -14,9 +14,9 @@ use carousel_net::{BoxError, Core, tcp};
 use clap::Args;
 use futures_util::future::{self, Either};
 
-use crate::admin::AdminFlags;
-use crate::flags::{CoreFlags, StackFlags};
-use crate::signals::{self, Stop};
+use crate::flags::{CoreFlags, EgressFlags, StackFlags};
+use crate::operation::OperationFlags;
+use crate::signals::Stop;
 use crate::{log, server};
 
 #[derive(Args)]
@@ -29,7 +29,7 @@ pub(crate) struct Sink {
     #[command(flatten)]
     stack: StackFlags,
     #[command(flatten)]
-    admin: AdminFlags,
+    operation: OperationFlags,
 }
 
 impl Sink {
@@ -38,7 +38,10 @@ impl Sink {
         let address = self
             .listen
             .unwrap_or((own.unwrap_or(Ipv4Addr::LOCALHOST.into()), 8080).into());
-        let (policy, stop) = (self.stack.policy.read()?, Stop::on_signals()?);
+        let operator = self
+            .operation
+            .with(&self.stack.policy, &EgressFlags::default())?;
+        let (policy, stop) = (operator.policy()?, Stop::on_signals()?);
         server::raise_file_limit();
         let settings = self
             .stack
@@ -54,17 +57,12 @@ impl Sink {
             Arc::new(AtomicUsize::new(self.cores.count())),
         );
 
-        let (builder, flags) = (self.cores.apply(self.stack.builder(policy)), self.stack);
-        let admin = self.admin;
+        let builder = self.cores.apply(self.stack.builder(policy));
         builder.run(move |core| async move {
             let listener = core.listen_tcp(address)?;
             if starting.fetch_sub(1, Relaxed) == 1 {
-                let (stack, shown) = (core.control(), senders.clone());
-                let overrides = flags.policy.clone();
-                admin.start(stack.clone(), stop.clone(), move |policy| {
-                    overrides.adopt(policy)
-                })?;
-                signals::on_hangup(move || flags.reload_policy(&stack, || flags.policy.read()))?;
+                operator.start(core.control(), stop.clone())?;
+                let shown = senders.clone();
                 log::say(format_args!(
                     "Discarding TCP on {}\n{settings}Ready",
                     listener.local_addr()

@@ -25,7 +25,8 @@ pub struct Bridged {
     pub bed: Bed,
     /// The bridge.
     pub process: Process,
-    _middle: Host,
+    /// The bridge's own host.
+    pub middle: Host,
 }
 
 impl Bridged {
@@ -64,7 +65,7 @@ impl Bridged {
         Self {
             bed,
             process,
-            _middle: middle,
+            middle,
         }
     }
 }

@@ -170,9 +170,12 @@ fn metrics_and_classes_count_a_download() {
     };
     let sent = sum("sent_bytes_total");
     assert!((300_000.0..330_000.0).contains(&sent), "{metrics}");
-    assert_eq!(sum("class_sent_bytes_total{class=\"video\"}"), sent);
     assert_eq!(
-        sum(r#"class_ceiling_bytes_per_second{class="a\"b\\ c/é"}"#),
+        sum(r#"class_bytes_total{class="video",direction="egress"}"#),
+        sent
+    );
+    assert_eq!(
+        sum(r#"class_ceiling_bytes_per_second{class="a\"b\\ c/é",direction="egress"}"#),
         1e6
     );
     assert_eq!(sum("connections_opened_total"), 1.0);
@@ -187,7 +190,7 @@ fn metrics_and_classes_count_a_download() {
         "{classes}"
     );
     assert!(
-        classes.contains(r#""name":"a\"b\\ c/é","rate":8000000"#),
+        classes.contains(r#""name":"a\"b\\ c/é","direction":"egress","rate":8000000"#),
         "{classes}"
     );
 }

@@ -1,17 +1,18 @@
 //! A running stack, from any thread.
 
 use std::convert::Infallible;
+use std::fmt::Debug;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use arc_swap::ArcSwap;
-use carousel_pacer::{ClassStats, Policy, Rate, UnknownClass};
+use carousel_pacer::{ClassStats, Direction, Policy, Rate, UnknownClass};
 use futures_channel::oneshot;
 use futures_util::future::join_all;
 
 use crate::CoreStats;
-use crate::runtime::{Engine, Key, Remote};
+use crate::runtime::{Key, Remote};
 
-/// Changes a running stack's policy and reads its statistics. It is `Send`, `Sync` and cheap to
+/// Changes a running stack's or bridge's policy and reads its statistics. It is `Send`, `Sync` and cheap to
 /// clone, and its futures run under any executor.
 ///
 /// No core ever waits for it: each finds a message in its mailbox between two batches.
@@ -30,17 +31,38 @@ pub struct Control(Arc<Shared>);
 
 #[derive(Debug)]
 struct Shared {
-    cores: Vec<Remote>,
+    cores: Vec<Box<dyn Post>>,
     /// Stored once every core has been sent it, so a job that relies on it comes after it.
     policy: ArcSwap<Policy>,
     /// Held while a change is posted, so that all cores get changes in one order.
     changing: Mutex<()>,
 }
 
+/// A core of a host or of a bridge, as its control sees it.
+pub(crate) trait Governed {
+    fn set_policy(&mut self, policy: &Policy);
+    fn set_fleet_share(&mut self, direction: Direction, name: &str, share: Rate);
+    fn stats(&mut self) -> CoreStats;
+    fn class_stats(&self, direction: Direction, name: &str) -> Option<ClassStats>;
+}
+
+type Order = Box<dyn FnOnce(&mut dyn Governed) + Send>;
+
+/// The way to either kind of core.
+trait Post: Debug + Send + Sync {
+    fn post(&self, order: Order);
+}
+
+impl<T: Governed> Post for Remote<T> {
+    fn post(&self, order: Order) {
+        self.run(move |core| order(core));
+    }
+}
+
 impl Control {
-    pub(crate) fn new(cores: Vec<Remote>, policy: Policy) -> Self {
+    pub(crate) fn new<T: Governed + 'static>(cores: Vec<Remote<T>>, policy: Policy) -> Self {
         Self(Arc::new(Shared {
-            cores,
+            cores: cores.into_iter().map(|core| Box::new(core) as _).collect(),
             policy: ArcSwap::from_pointee(policy),
             changing: Mutex::new(()),
         }))
@@ -72,23 +94,23 @@ impl Control {
         let current = change(&self.policy())?;
         for core in &self.0.cores {
             let policy = current.clone();
-            core.run(move |engine| {
-                engine.shaper.set_policy(engine.now, &policy);
-                engine.set_ingress(&policy);
-            });
+            core.post(Box::new(move |core| core.set_policy(&policy)));
         }
         self.0.policy.store(Arc::new(current));
         Ok(())
     }
 
-    /// Moves a connection of `core` to a class of the policy that was last set.
+    /// Moves a connection of `core` to the class of this name in either tree of the last policy.
     pub(crate) fn set_class(
         &self,
         core: &Remote,
         connection: Key,
         name: &str,
     ) -> Result<(), UnknownClass> {
-        self.0.policy.load().check_class(name)?;
+        let policy = self.0.policy.load();
+        if !policy.ingress().is_some_and(|tree| tree.has_class(name)) {
+            policy.check_class(name)?;
+        }
         let name = name.to_owned();
         core.run(move |engine| engine.set_class(connection, &name));
         Ok(())
@@ -96,18 +118,22 @@ impl Control {
 
     /// Each core's statistics, in order; or none once the stack has ended.
     pub async fn stats(&self) -> Vec<CoreStats> {
-        self.ask(|engine| engine.stats()).await
+        self.ask(|core| core.stats()).await
     }
 
     /// The counters of the named classes, summed over the cores; or none once the stack has ended.
     /// Those of a name that the policy lacks are zero.
-    pub async fn class_stats(&self, names: &[impl AsRef<str>]) -> Vec<ClassStats> {
+    pub async fn class_stats(
+        &self,
+        direction: Direction,
+        names: &[impl AsRef<str>],
+    ) -> Vec<ClassStats> {
         let mut all = Vec::with_capacity(names.len());
         for names in names.chunks(CLASSES_AT_ONCE) {
             let names: Arc<[String]> = names.iter().map(|it| it.as_ref().into()).collect();
             let mut sums = vec![ClassStats::default(); names.len()];
-            let count = move |engine: &mut Engine| -> Vec<_> {
-                let stats = names.iter().map(|name| engine.shaper.class_stats(name));
+            let count = move |core: &mut dyn Governed| -> Vec<_> {
+                let stats = names.iter().map(|name| core.class_stats(direction, name));
                 stats.map(Option::unwrap_or_default).collect()
             };
             let cores = self.ask(count).await;
@@ -126,24 +152,26 @@ impl Control {
 
     /// Holds the [fleet class](crate::Class::fleet) `name` to this host's share of its ceiling, as
     /// a [`FleetMember`](crate::FleetMember) works it out. The share outlasts a change of policy.
-    pub fn set_fleet_share(&self, name: &str, share: Rate) {
+    pub fn set_fleet_share(&self, direction: Direction, name: &str, share: Rate) {
         for core in &self.0.cores {
             let name = name.to_owned();
-            core.run(move |engine| engine.shaper.set_fleet_share(engine.now, &name, share));
+            core.post(Box::new(move |core| {
+                core.set_fleet_share(direction, &name, share)
+            }));
         }
     }
 
     /// Every core's answer to `question`, or none if one has ended.
     async fn ask<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&mut Engine) -> T + Clone + Send + 'static,
+        question: impl FnOnce(&mut dyn Governed) -> T + Clone + Send + 'static,
     ) -> Vec<T> {
-        let ask = |core: &Remote| {
+        let ask = |core: &dyn Post| {
             let ((sender, answer), question) = (oneshot::channel(), question.clone());
-            core.run(move |engine| _ = sender.send(question(engine)));
+            core.post(Box::new(move |core| _ = sender.send(question(core))));
             answer
         };
-        let answers = join_all(self.0.cores.iter().map(ask)).await;
+        let answers = join_all(self.0.cores.iter().map(|core| ask(&**core))).await;
         answers
             .into_iter()
             .collect::<Result<_, _>>()

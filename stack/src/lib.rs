@@ -24,11 +24,11 @@ mod tls;
 #[cfg(feature = "tokio")]
 mod tokio_io;
 
-pub use bridge::{Bridge, BridgeBuilder};
+pub use bridge::Bridge;
 pub use bytes::Bytes;
 pub use carousel_pacer::{
-    Class, ClassStats, FleetMember, FleetReport, Match, Mode, ParseRateError, Policy, PolicyError,
-    Protocol, Rate, Timestamp, UnknownClass, WheelKind,
+    Class, ClassStats, Direction, FleetMember, FleetReport, Match, Mode, ParseRateError, Policy,
+    PolicyError, Protocol, Rate, Timestamp, UnknownClass, WheelKind,
 };
 pub use congestion::CongestionControl;
 pub use control::Control;

@@ -6,19 +6,22 @@ use prometheus::proto::{
     self, Bucket, Counter, Gauge, LabelPair, Metric, MetricFamily, MetricType,
 };
 
-/// Classes that get series of their own, so that a large policy cannot swamp a Prometheus server.
+use super::routes::{Counted, word};
+use crate::cmcd;
+
+/// Classes of each tree that get series of their own, so that a large policy cannot swamp a Prometheus server.
 pub(super) const MAX_CLASSES: usize = 1000;
 
 /// `classes` are the first of the policy's `class_count`.
 pub(super) fn encode(
     cores: &[CoreStats],
-    classes: &[(&Class, ClassStats)],
+    classes: &[Counted<'_>],
     class_count: usize,
 ) -> prometheus::Result<String> {
     let mut all = Families::default();
     let per_core = |value: fn(&CoreStats) -> Value| {
         let labelled = cores.iter().enumerate();
-        labelled.map(move |(index, core)| (Some(("core", index.to_string())), value(core)))
+        labelled.map(move |(index, core)| (vec![("core", index.to_string())], value(core)))
     };
     all.add(
         "sent_bytes_total",
@@ -72,24 +75,32 @@ pub(super) fn encode(
         ("undeliverable", frames.undeliverable),
         ("overrun", frames.overrun),
         (
+            "policed",
+            cores.iter().map(|core| core.policed_packets).sum(),
+        ),
+        (
             "refused",
             cores.iter().map(|core| core.refused_connections).sum(),
         ),
     ];
-    let drops = drops.map(|(cause, drops)| (Some(("cause", cause.into())), count(drops)));
+    let drops = drops.map(|(cause, drops)| (vec![("cause", cause.into())], count(drops)));
     all.add(
         "drops_total",
-        "Frames dropped, and QUIC clients refused.",
+        "Frames and packets dropped, and QUIC clients refused.",
         drops,
     );
 
     let per_class = |value: fn(&Class, &ClassStats) -> Option<Value>| {
-        classes.iter().filter_map(move |(class, stats)| {
-            Some((Some(("class", class.name().into())), value(class, stats)?))
+        classes.iter().filter_map(move |(direction, class, stats)| {
+            let labels = vec![
+                ("class", class.name().into()),
+                ("direction", word(*direction).into()),
+            ];
+            Some((labels, value(class, stats)?))
         })
     };
     all.add(
-        "class_sent_bytes_total",
+        "class_bytes_total",
         "Bytes charged to a class and those under it.",
         per_class(|_, stats| Some(count(stats.bytes))),
     );
@@ -105,8 +116,13 @@ pub(super) fn encode(
     );
     all.add(
         "classes",
-        "Classes in the policy. The first 1000 have series.",
-        [(None, level(class_count))],
+        "Classes in the policy. The first 1000 of each direction have series.",
+        [(Vec::new(), level(class_count))],
+    );
+    all.add(
+        "malformed_cmcd_total",
+        "Requests whose CMCD was ignored.",
+        [(Vec::new(), count(cmcd::malformed_in_process()))],
     );
     TextEncoder::new().encode_to_string(&all.0)
 }
@@ -114,7 +130,7 @@ pub(super) fn encode(
 #[derive(Default)]
 struct Families(Vec<MetricFamily>);
 
-type Label = Option<(&'static str, String)>;
+type Labels = Vec<(&'static str, String)>;
 
 enum Value {
     Counter(f64),
@@ -123,13 +139,13 @@ enum Value {
 }
 
 impl Families {
-    fn add(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (Label, Value)>) {
+    fn add(&mut self, name: &str, help: &str, series: impl IntoIterator<Item = (Labels, Value)>) {
         let mut family = MetricFamily::default();
         family.set_name(format!("carousel_{name}"));
         family.set_help(help.into());
-        for (label, value) in series {
+        for (labels, value) in series {
             let mut metric = Metric::default();
-            metric.set_label(label.into_iter().map(pair).collect());
+            metric.set_label(labels.into_iter().map(pair).collect());
             family.set_field_type(value.store(&mut metric));
             family.mut_metric().push(metric);
         }

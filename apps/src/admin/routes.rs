@@ -7,7 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use carousel_net::http::Body;
-use carousel_net::{BoxError, Class, ClassStats, Control, Core, CoreStats, Policy, Rate};
+use carousel_net::{
+    BoxError, Class, ClassStats, Control, Core, CoreStats, Direction, Policy, Rate,
+};
 use futures_util::FutureExt;
 use futures_util::lock::Mutex;
 use http::header::{ALLOW, CACHE_CONTROL, CONTENT_TYPE, WWW_AUTHENTICATE, X_CONTENT_TYPE_OPTIONS};
@@ -20,6 +22,7 @@ use tower_service::Service;
 
 use super::guard::Guard;
 use super::metrics;
+use crate::flags::class_count;
 use crate::signals::Stop;
 
 pub(super) struct Routes {
@@ -34,6 +37,9 @@ pub(super) struct Routes {
 
 /// A request that changed nothing, and why.
 pub(super) struct Refusal(pub(super) StatusCode, pub(super) String);
+
+/// A class of either tree, with its counters.
+pub(super) type Counted<'a> = (Direction, &'a Class, ClassStats);
 
 /// A media type and the content.
 type Answer = Result<(&'static str, String), Refusal>;
@@ -101,7 +107,9 @@ impl Routes {
             ("/classes", _) if reads => self.classes().await,
             ("/policy", _) if reads => Ok((TOML, self.stack.policy().to_toml())),
             ("/policy", _) if head.method == Method::PUT => self.put_policy(body).await,
-            (_, Some(name)) if head.method == Method::PUT => self.put_rate(name, body).await,
+            (_, Some(name)) if head.method == Method::PUT => {
+                self.put_rate(name, head.uri.query(), body).await
+            }
             _ => Err(match methods(path) {
                 "" => Refusal(StatusCode::NOT_FOUND, ROUTES.into()),
                 methods => Refusal(
@@ -122,10 +130,8 @@ impl Routes {
     async fn metrics(&self) -> Answer {
         let cores = self.cores().await?;
         let policy = self.stack.policy();
-        let classes = self
-            .count(policy.classes().iter().take(metrics::MAX_CLASSES))
-            .await?;
-        let text = metrics::encode(&cores, &classes, policy.class_count());
+        let classes = self.count(&policy, metrics::MAX_CLASSES).await?;
+        let text = metrics::encode(&cores, &classes, class_count(&policy));
         let failed = |error: prometheus::Error| {
             Refusal(StatusCode::INTERNAL_SERVER_ERROR, error.to_string())
         };
@@ -135,10 +141,11 @@ impl Routes {
     async fn classes(&self) -> Answer {
         let _turn = self.turn.lock().await;
         let policy = self.stack.policy();
-        let classes = self.count(policy.classes().iter()).await?;
-        let describe = |(class, stats): (&Class, ClassStats)| {
+        let classes = self.count(&policy, usize::MAX).await?;
+        let describe = |(direction, class, stats): Counted<'_>| {
             json!({
                 "name": class.name(),
+                "direction": word(direction),
                 "rate": class.rate().map(Rate::bits_per_second),
                 "bytes": stats.bytes,
                 "connections": stats.flows,
@@ -163,13 +170,14 @@ impl Routes {
         let policy = (self.adjust)(Policy::from_bytes(&text).map_err(bad)?).map_err(bad)?;
         tracing::info!(
             "the admin server replaced the policy; classes: {}",
-            policy.class_count()
+            class_count(&policy)
         );
         self.stack.set_policy(policy.clone());
         Ok((TOML, policy.to_toml()))
     }
 
-    async fn put_rate(&self, name: &str, body: Body) -> Answer {
+    async fn put_rate(&self, name: &str, query: Option<&str>, body: Body) -> Answer {
+        let chosen = query.map(direction_in).transpose()?;
         let name = percent_decode_str(name).decode_utf8_lossy();
         let text = self.read(body, MAX_RATE).await?;
         let text = String::from_utf8_lossy(&text);
@@ -178,9 +186,16 @@ impl Routes {
             .trim()
             .parse()
             .map_err(bad)?;
-        let changed = self
-            .stack
-            .update_policy(|policy| policy.clone().with_class_rate(&name, rate));
+        let changed = self.stack.update_policy(|policy| {
+            let ingress = policy.ingress().cloned().unwrap_or_default();
+            let is_ingress = !policy.has_class(&name) && ingress.has_class(&name);
+            match chosen.map_or(is_ingress, |chosen| chosen == Direction::Ingress) {
+                true => Ok(policy
+                    .clone()
+                    .with_ingress(ingress.with_class_rate(&name, rate)?)),
+                false => policy.clone().with_class_rate(&name, rate),
+            }
+        });
         changed.map_err(|error| Refusal(StatusCode::NOT_FOUND, error.to_string()))?;
         tracing::info!("the admin server set the class {name:?} to {rate}");
         Ok((TEXT, format!("{rate}\n")))
@@ -211,13 +226,25 @@ impl Routes {
         }
     }
 
+    /// The first classes of each tree, up to `most`.
     async fn count<'a>(
         &self,
-        classes: impl Iterator<Item = &'a Class> + Clone,
-    ) -> Result<Vec<(&'a Class, ClassStats)>, Refusal> {
-        let names: Vec<_> = classes.clone().map(Class::name).collect();
-        let stats = self.wait(self.stack.class_stats(&names)).await?;
-        Ok(classes.zip(stats).collect())
+        policy: &'a Policy,
+        most: usize,
+    ) -> Result<Vec<Counted<'a>>, Refusal> {
+        let mut all = Vec::new();
+        for direction in Direction::BOTH {
+            let classes = policy.tree(direction).map_or(&[][..], Policy::classes);
+            let names: Vec<_> = classes.iter().take(most).map(Class::name).collect();
+            let stats = self.wait(self.stack.class_stats(direction, &names)).await?;
+            all.extend(
+                classes
+                    .iter()
+                    .zip(stats)
+                    .map(|(class, stats)| (direction, class, stats)),
+            );
+        }
+        Ok(all)
     }
 
     async fn cores(&self) -> Result<Vec<CoreStats>, Refusal> {
@@ -244,6 +271,19 @@ impl Routes {
 
 fn class_in(path: &str) -> Option<&str> {
     path.strip_prefix("/classes/")?.strip_suffix("/rate")
+}
+
+fn direction_in(query: &str) -> Result<Direction, Refusal> {
+    let named = |&direction: &Direction| query.strip_prefix("direction=") == Some(word(direction));
+    let found = Direction::BOTH.into_iter().find(named);
+    found.ok_or_else(|| bad("the query is direction=egress or direction=ingress, or none"))
+}
+
+pub(super) fn word(direction: Direction) -> &'static str {
+    match direction {
+        Direction::Egress => "egress",
+        Direction::Ingress => "ingress",
+    }
 }
 
 fn methods(path: &str) -> &'static str {

@@ -88,6 +88,7 @@ impl Cmcd {
         let report = Report::read(request.uri(), request.headers());
         let report = report.unwrap_or_else(|cause| {
             let count = self.malformed.fetch_add(1, Relaxed) + 1;
+            MALFORMED.fetch_add(1, Relaxed);
             if count.is_power_of_two() {
                 tracing::warn!(%from, count, "ignoring malformed CMCD: {cause}");
             }
@@ -112,6 +113,13 @@ impl Cmcd {
         self.malformed.load(Relaxed)
     }
 }
+
+/// How many requests have had malformed CMCD, for the metrics.
+pub(crate) fn malformed_in_process() -> u64 {
+    MALFORMED.load(Relaxed)
+}
+
+static MALFORMED: AtomicU64 = AtomicU64::new(0);
 
 /// The latest wishes on each connection. Those not renewed within two generations are forgotten.
 #[derive(Default)]

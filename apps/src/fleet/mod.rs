@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant};
 use std::{io, thread};
 
-use carousel_net::{Control, FleetMember, Rate, Timestamp};
+use carousel_net::{Control, Direction, FleetMember, Policy, Rate, Timestamp};
 use redis::RedisResult;
 
 pub(crate) use self::server::Server;
@@ -30,10 +30,12 @@ pub(crate) fn join(server: Server, control: Control) -> io::Result<()> {
 struct Fleet {
     store: Store,
     control: Control,
-    /// By name, in lower case.
-    classes: HashMap<String, Class>,
+    classes: HashMap<Name, Class>,
     epoch: Instant,
 }
+
+/// A class's tree, and its name in lower case.
+type Name = (Direction, String);
 
 struct Class {
     member: FleetMember,
@@ -68,14 +70,28 @@ impl Fleet {
     }
 
     fn measure(&mut self) {
-        let policy = self.control.policy();
-        let classes = policy.fleet_classes();
+        let (policy, mut old) = (self.control.policy(), std::mem::take(&mut self.classes));
+        for direction in Direction::BOTH {
+            if let Some(tree) = policy.tree(direction) {
+                self.measure_tree(direction, tree, &mut old);
+            }
+        }
+    }
+
+    fn measure_tree(
+        &mut self,
+        direction: Direction,
+        tree: &Policy,
+        old: &mut HashMap<Name, Class>,
+    ) {
+        let classes = tree.fleet_classes();
         let (names, ceilings): (Vec<_>, Vec<_>) = classes
             .map(|(name, rate)| (name.to_lowercase(), rate))
             .unzip();
-        let stats = futures_executor::block_on(self.control.class_stats(&names));
-        let (now, mut old) = (Instant::now(), std::mem::take(&mut self.classes));
+        let stats = futures_executor::block_on(self.control.class_stats(direction, &names));
+        let now = Instant::now();
         for ((name, ceiling), stats) in names.into_iter().zip(ceilings).zip(stats) {
+            let name = (direction, name);
             let (member, used) = match old.remove(&name) {
                 Some(Class {
                     member,
@@ -119,8 +135,8 @@ impl Fleet {
             shares.push((name.to_owned(), report.share));
             report
         });
-        for (name, share) in shares {
-            self.control.set_fleet_share(&name, share);
+        for ((direction, name), share) in shares {
+            self.control.set_fleet_share(direction, &name, share);
         }
         result
     }

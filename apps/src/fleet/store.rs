@@ -6,10 +6,10 @@
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use carousel_net::{FleetReport, Rate};
+use carousel_net::{Direction, FleetReport, Rate};
 use redis::{Connection, RedisResult};
 
-use super::Server;
+use super::{Name, Server};
 
 pub(super) struct Store {
     server: Server,
@@ -17,7 +17,7 @@ pub(super) struct Store {
     host: Vec<u8>,
     serial: u64,
     /// What was learnt over a connection ends with it, so an outage expires nobody.
-    session: Option<(Connection, HashMap<String, Roster>)>,
+    session: Option<(Connection, HashMap<Name, Roster>)>,
 }
 
 /// The other living hosts' reports on one class.
@@ -47,14 +47,17 @@ impl Store {
     /// Fetches each class's reports, and publishes what `answer` makes of them: two round trips.
     pub(super) fn exchange(
         &mut self,
-        classes: &[String],
-        mut answer: impl FnMut(&str, View) -> FleetReport,
+        classes: &[Name],
+        mut answer: impl FnMut(&Name, View) -> FleetReport,
     ) -> RedisResult<()> {
         let (mut connection, mut known) = match self.session.take() {
             Some(session) => session,
             None => (self.server.connect()?, HashMap::new()),
         };
-        let key = |class| format!("carousel:v1:fleet:{class}");
+        let key = |(direction, class): &Name| match direction {
+            Direction::Egress => format!("carousel:v1:fleet:{class}"),
+            Direction::Ingress => format!("carousel:v1:ingress-fleet:{class}"),
+        };
         let mut read = redis::pipe();
         for class in classes {
             read.hgetall(key(class));

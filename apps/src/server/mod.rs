@@ -19,8 +19,8 @@ use rustix::process::{Resource, getrlimit, setrlimit};
 use tower_service::Service;
 
 use self::certificate::{Certificate, CertificateFlags};
-use crate::admin::AdminFlags;
 use crate::flags::ServerFlags;
+use crate::operation::OperationFlags;
 use crate::signals::{self, Stop};
 use crate::spool::Spool;
 use crate::{log, wrong_call};
@@ -38,7 +38,7 @@ pub(crate) struct Server {
     #[command(flatten)]
     flags: ServerFlags,
     #[command(flatten)]
-    admin: AdminFlags,
+    operation: OperationFlags,
     /// Append a line for each response to this file, or to standard output for -
     #[arg(long, value_name = "FILE", help_heading = "Operation")]
     access_log: Option<PathBuf>,
@@ -74,7 +74,10 @@ impl Server {
         B::Error: Into<BoxError>,
     {
         let (plain, secure) = self.addresses()?;
-        let (fleet, policy) = (self.flags.fleet()?, self.flags.policy()?);
+        let operator = self
+            .operation
+            .with(&self.flags.stack.policy, &self.flags.egress)?;
+        let policy = operator.policy()?;
         let stop = Stop::on_signals()?;
         let own = self.flags.stack.addresses();
         let certificate = Arc::new(self.certificate.load(secure.ip(), &own)?);
@@ -94,17 +97,10 @@ impl Server {
             .as_deref()
             .map(access_log::open)
             .transpose()?;
-        let (flags, admin, log) = (self.flags, self.admin, access_log.clone());
-        flags.builder(policy).run(move |core| async move {
+        let log = access_log.clone();
+        self.flags.builder(policy).run(move |core| async move {
             if core.index() == 0 {
-                let (stack, overrides) = (core.control(), flags.clone());
-                if let Some(server) = fleet {
-                    crate::fleet::join(server, stack.clone())?;
-                }
-                admin.start(stack.clone(), stop.clone(), move |policy| {
-                    overrides.adopt(policy)
-                })?;
-                signals::on_hangup(move || flags.reload_policy(&stack))?;
+                operator.start(core.control(), stop.clone())?;
             }
             let mut server = carousel_net::http::Server::new(&core);
             let plain = server.listen(plain).map_err(blame("--listen"))?;

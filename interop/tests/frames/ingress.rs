@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use carousel_interop::{
     Bed, Bridged, CLIENT_V4, Client, Host, Port, Process, Protocol, SERVER_V4, SERVER_V6, Senders,
-    Server, Site, carousel, jain_index,
+    Server, Site, carousel, jain_index, wait_until,
 };
 
 use crate::support::on_each_device;
 
 on_each_device!(
     the_sink_shares_its_limit_among_senders,
+    the_sink_polices_its_senders,
     the_bridge_is_transparent_with_limits_delay_and_loss,
     the_bridge_shares_its_ingress_limit_without_loss,
 );
@@ -42,6 +43,16 @@ fn the_sink_shares_its_limit_among_senders(port: Port) {
     sink.wait_for("4 of 4 senders active");
     sink.signal("TERM");
     assert!(sink.succeed().contains("Ingress: 8 Mbit/s"));
+}
+
+fn the_sink_polices_its_senders(port: Port) {
+    let (bed, site) = (port.bed(), Site::new());
+    let file = site.beside("policy.toml");
+    std::fs::write(&file, "[ingress]\nrate = '8Mbit'\nmode = 'police'").unwrap();
+    bed.client.run("ip link set eth0 gso_max_segs 1");
+    let flags = [port.flags(), vec!["--policy", file.to_str().unwrap()]].concat();
+    let _sink = bed.server.sink(&flags);
+    assert!(assert_shared(&bed.client, SINK) > 0.01);
 }
 
 #[test]
@@ -124,21 +135,94 @@ fn the_bridge_polices_ingress_and_rereads_its_policy_for_egress() {
         [&bridged.bed.server, &bridged.bed.client].map(|host| host.sink(&["--listen=[::]:8080"]));
     assert!(assert_shared(&bridged.bed.client, SINK) > 0.0);
 
-    for (text, answer) in [
-        ("[ingress]", "cannot change a mode"),
-        ("[egress]\nrate = '8Mbit'", "reloaded"),
-    ] {
-        std::fs::write(&file, text).unwrap();
-        bridged.process.signal("HUP");
-        bridged.process.wait_for(answer);
-    }
+    std::fs::write(&file, "[egress]\nrate = '8Mbit'").unwrap();
+    bridged.process.signal("HUP");
+    bridged.process.wait_for("reloaded");
     assert_shared(&bridged.bed.server, SocketAddr::new(CLIENT_V4, 8080));
+}
+
+#[test]
+fn the_bridge_joins_a_fleet_and_is_steered_through_its_admin_routes() {
+    let site = Site::new();
+    let file = site.beside("policy.toml");
+    let policy = |mode| {
+        let class = "name = 'up'\nrate = '8Mbit'\nfleet = true\nmatch = {}";
+        format!("[ingress]\nmode = '{mode}'\n[[ingress.class]]\n{class}\n")
+    };
+    std::fs::write(&file, policy("ack")).unwrap();
+    let flags = [
+        "--delay=5ms",
+        "--admin=127.0.0.1:9090",
+        "--fleet=redis://127.0.0.1",
+        "--policy",
+    ];
+    let bridged = Bridged::start(
+        Port::Packet,
+        &[&flags[..], &[file.to_str().unwrap()]].concat(),
+    );
+    let ask = |rest: &str| {
+        bridged
+            .middle
+            .run(&format!("curl -qsf http://127.0.0.1:9090{rest}"))
+    };
+    let _sink = bridged.bed.server.sink(&["--listen=[::]:8080"]);
+    let senders = Senders::start(&bridged.bed.client, [(SINK, "cubic"), (SINK, "bbr")]);
+    let reaches = |mbit: f64| {
+        let total = || senders.rates(SECOND).iter().sum::<f64>();
+        wait_until(&format!("{mbit} Mbit/s"), || {
+            (0.8..1.15).contains(&(total() / mbit))
+        });
+    };
+    reaches(0.4);
+    let mut redis = bridged.middle.command("redis-server");
+    redis.args(["--bind", "127.0.0.1", "--save", "", "--dir"]);
+    let _redis = Process::spawn(redis.arg(site.beside("")));
+    reaches(8.0);
+    ask("/classes/up/rate -X PUT -d 4Mbit");
+    reaches(4.0);
+    assert!(ask("/classes").contains(r#""name":"up","direction":"ingress","rate":4000000"#));
+
+    let policed = || {
+        let metrics = ask("/metrics");
+        let value = metrics.split(r#"drops_total{cause="policed"} "#).nth(1);
+        value
+            .unwrap()
+            .lines()
+            .next()
+            .unwrap()
+            .parse::<u64>()
+            .unwrap()
+    };
+    let before = policed();
+    std::fs::write(&file, policy("police")).unwrap();
+    ask(&format!("/policy -T {}", file.display()));
+    reaches(8.0);
+    assert!(policed() > before);
+}
+
+#[test]
+fn the_sink_redraws_its_table_on_a_terminal() {
+    let bed = Bed::new();
+    let line = format!(
+        "exec timeout --foreground 60 '{}' sink --listen={SINK} --ingress-limit=1Mbit",
+        carousel().display()
+    );
+    let mut script = bed.server.command("script");
+    script.args(["--quiet", "--flush", "--command", &line, "/dev/null"]);
+    let mut sink = Process::spawn(&mut script);
+    sink.wait_for("Ready");
+    let _senders = Senders::start(&bed.client, [(SINK, "cubic"); 22]);
+    // Up by the 22 lines of the table before, and clear.
+    sink.wait_for("  and 2 more\r\n\x1b[22F\x1b[J");
+    assert!(sink.output().contains("of 22 senders active"));
+    sink.signal("TERM");
+    sink.wait();
 }
 
 #[test]
 fn wrong_calls_get_their_remedy() {
     let (host, site) = (Host::new(), Site::new());
-    std::fs::write(site.beside("police"), "[ingress]\nmode = 'police'").unwrap();
+    std::fs::write(site.beside("police"), "[egress]\nmode = 'police'").unwrap();
     for (line, code, remedy) in [
         ("sink --policy police", 2, "is for a bridge"),
         (

@@ -97,7 +97,8 @@ fn bad_packets_are_counted_and_dropped(port: Port) {
         let (watcher, dropped) = (core.clone(), dropped.clone());
         core.spawn(async move {
             loop {
-                *dropped.lock().unwrap() = watcher.dropped_frames();
+                let stats = watcher.control().stats().await;
+                *dropped.lock().unwrap() = stats[0].dropped_frames;
                 watcher.sleep(Duration::from_millis(5)).await;
             }
         });
@@ -142,7 +143,8 @@ fn a_full_interface_stops_the_writers_and_drops_nothing() {
                 let (watcher, written) = (core.clone(), written.clone());
                 core.spawn(async move {
                     stream.write(vec![7; EACH]).await.unwrap();
-                    written.send(watcher.dropped_frames()).unwrap();
+                    let stats = watcher.control().stats().await;
+                    written.send(stats[0].dropped_frames).unwrap();
                 });
             }
         });

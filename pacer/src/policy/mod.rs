@@ -51,8 +51,22 @@ pub enum Mode {
     /// It is slowed without loss: egress waits, and the senders of ingress are held back.
     #[default]
     Shape,
-    /// It is dropped. This is for traffic that passes between other hosts.
+    /// It is dropped. This is for what is received, or passes between other hosts.
     Police,
+}
+
+/// Names one of a policy's two trees.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Direction {
+    /// What is sent.
+    Egress,
+    /// What is received.
+    Ingress,
+}
+
+impl Direction {
+    /// Egress, then ingress.
+    pub const BOTH: [Self; 2] = [Self::Egress, Self::Ingress];
 }
 
 impl Policy {
@@ -164,6 +178,14 @@ impl Policy {
     /// The policy for what is received, if there is one.
     pub fn ingress(&self) -> Option<&Self> {
         self.ingress.as_deref()
+    }
+
+    /// This policy for egress, or its [`ingress`](Self::ingress).
+    pub fn tree(&self, direction: Direction) -> Option<&Self> {
+        match direction {
+            Direction::Egress => Some(self),
+            Direction::Ingress => self.ingress(),
+        }
     }
 
     /// The cap on all flows together.

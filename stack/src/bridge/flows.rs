@@ -128,6 +128,15 @@ impl<T> Flows<T> {
         (&entry.tuple, &mut entry.state)
     }
 
+    pub(super) fn iter_mut(&mut self) -> impl Iterator<Item = (usize, &Tuple, &mut T)> {
+        let entries = self.entries.iter_mut();
+        entries.map(|(index, entry)| (index, &entry.tuple, &mut entry.state))
+    }
+
+    pub(super) fn len(&self) -> usize {
+        self.entries.len()
+    }
+
     /// Looks through a part of the table, and forgets each idle flow that `close` agrees to.
     pub(super) fn sweep(&mut self, now: Timestamp, mut close: impl FnMut(&T) -> bool) {
         if now < self.sweep_at {

@@ -1,4 +1,4 @@
-//! From the inside out: a queue for each flow, which the shaper serves.
+//! A queue for each flow, which the shaper serves.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -6,9 +6,11 @@ use std::time::Duration;
 use carousel_pacer::{Allocator, FlowId, FlowKey, Policy, Shaper, ShaperConfig, Timestamp, Usage};
 use slab::Slab;
 
+use crate::runtime::Meters;
+
 /// Holds each flow's frames until the policy lets them go.
 pub(super) struct Queues {
-    shaper: Shaper<usize>,
+    pub(super) shaper: Shaper<usize>,
     queues: Slab<Queue>,
     /// The bytes of all frames that wait.
     bytes: usize,
@@ -56,8 +58,14 @@ impl Queues {
         self.queues[queue].frames.is_empty()
     }
 
-    /// Queues a frame with `payload` bytes that count, or drops it if there is no room.
-    pub(super) fn push(&mut self, now: Timestamp, queue: usize, frame: Vec<u8>, payload: usize) {
+    /// Queues a frame with `payload` bytes that count. Returns whether there was room.
+    pub(super) fn push(
+        &mut self,
+        now: Timestamp,
+        queue: usize,
+        frame: Vec<u8>,
+        payload: usize,
+    ) -> bool {
         let queue = &mut self.queues[queue];
         // The second half of the memory is kept for flows that have nothing waiting.
         let total = if queue.frames.is_empty() {
@@ -66,7 +74,7 @@ impl Queues {
             MAX_BYTES / 2
         };
         if queue.bytes >= queue.limit || self.bytes >= total {
-            return;
+            return false;
         }
         if payload > queue.packet_size {
             queue.packet_size = payload;
@@ -76,15 +84,21 @@ impl Queues {
         self.bytes += frame.len();
         queue.frames.push_back((frame, payload));
         self.shaper.set_backlogged(now, queue.flow, true);
+        true
     }
 
     /// Hands a batch of the frames that are due to `send`, each with its flow's tag.
-    pub(super) fn depart(&mut self, now: Timestamp, mut send: impl FnMut(usize, Vec<u8>)) {
+    pub(super) fn depart(
+        &mut self,
+        now: Timestamp,
+        meters: &mut Meters,
+        mut send: impl FnMut(usize, Vec<u8>),
+    ) {
         self.shaper.begin_batch();
-        for _ in 0..BATCH {
-            let Some(departure) = self.shaper.next(now) else {
-                return;
-            };
+        let mut batch = 0;
+        while batch < BATCH
+            && let Some(departure) = self.shaper.next(now)
+        {
             let (queue, mut bytes, mut packets) = (&mut self.queues[departure.tag], 0, 0);
             while let Some((frame, payload)) = queue
                 .frames
@@ -102,22 +116,14 @@ impl Queues {
             if queue.frames.is_empty() {
                 queue.frames.shrink_to(4);
             }
-            self.shaper.sealed(
-                now,
-                queue.flow,
-                Usage::new(bytes, packets),
-                !queue.frames.is_empty(),
-            );
+            let usage = Usage::new(bytes, packets);
+            meters.on_departure(usage, departure.lateness);
+            batch += 1;
+            self.shaper
+                .sealed(now, queue.flow, usage, !queue.frames.is_empty());
             self.shaper.complete(now, queue.flow);
         }
-    }
-
-    pub(super) fn deadline(&self) -> Option<Timestamp> {
-        self.shaper.next_departure()
-    }
-
-    pub(super) fn set_policy(&mut self, now: Timestamp, policy: &Policy) {
-        self.shaper.set_policy(now, policy);
+        meters.on_batch(batch);
     }
 }
 

@@ -12,7 +12,7 @@ use crate::device::sim::bed::{A, B, MILLISECOND, SECOND};
 use crate::host::wire::{Hop, PortPair, Udp, ip};
 
 fn enforcer(policy: &Policy) -> Enforcer {
-    let seats = [(); 2].map(|()| Allocator::for_cores(1).remove(0));
+    let seats = [(); 4].map(|()| Allocator::for_cores(1).remove(0));
     Enforcer::new(ShaperConfig::new(), policy, seats)
 }
 
@@ -95,6 +95,48 @@ fn floods_get_equal_shares_in_each_direction_and_mode() {
         assert!(
             passed.iter().all(|count| (2450..2550).contains(count)),
             "{mode:?} {from:?}: {passed:?}"
+        );
+    }
+}
+
+#[test]
+fn modes_change_under_running_flows() {
+    let tree = |mode| Policy::new().with_limit(Rate::from_mbit(8)).with_mode(mode);
+    let both = |mode| tree(mode).with_ingress(tree(mode));
+    let (mut enforcer, mut now) = (enforcer(&Policy::new()), Timestamp::ZERO);
+    for (policy, each_way, polices) in [
+        (both(Mode::Police), 1000, [true, true]),
+        (both(Mode::Shape), 1000, [false, true]),
+        (both(Mode::Police), 1000, [true, true]),
+        (Policy::new(), 2000, [false, false]),
+    ] {
+        enforcer.set_policy(now, &policy);
+        let (mut passed, mut before) = ([0u32; 2], enforcer.stats());
+        for tick in 0..6000 {
+            now += MILLISECOND / 2;
+            if tick == 4000 {
+                (passed, before) = ([0; 2], enforcer.stats());
+            }
+            passed[0] += u32::from(enforcer.outbound(now, datagram(1, 1000)).is_some());
+            passed[1] += u32::from(enforcer.inbound(now, datagram(1, 1000)).is_some());
+            while enforcer.deadline().is_some_and(|at| at <= now) {
+                enforcer.poll(now, |_| passed[0] += 1);
+            }
+        }
+        assert!(
+            passed.iter().all(|count| count.abs_diff(each_way) < 20),
+            "{policy}: {passed:?}"
+        );
+        let (stats, dropped) = (enforcer.stats(), |way: usize| {
+            u32::from(polices[way]) * (2000 - passed[way])
+        });
+        assert_eq!(
+            stats.sent_bytes - before.sent_bytes,
+            u64::from(passed[0]) * 1000
+        );
+        assert_eq!(
+            stats.policed_packets - before.policed_packets,
+            u64::from(dropped(0) + dropped(1))
         );
     }
 }

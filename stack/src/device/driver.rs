@@ -92,6 +92,12 @@ pub(crate) trait TcpDriver {
     /// [`Event::Arrived`].
     fn meter_tcp(&mut self, now: Timestamp, stream: TcpId) -> Metered;
 
+    /// From now on the connection drops the segments that `admit` refuses. Returns false, and changes
+    /// nothing, if the device does not see them or the connection already waits for grants.
+    fn police_tcp(&mut self, _stream: TcpId, _admit: Admit) -> bool {
+        false
+    }
+
     /// Lets a metered connection receive `bytes` more.
     fn grant_tcp(&mut self, now: Timestamp, stream: TcpId, bytes: usize);
 
@@ -210,6 +216,9 @@ pub(crate) struct Metered {
     /// What it is certain to be able to receive without a grant.
     pub(crate) window: usize,
 }
+
+/// Says whether a packet with so much payload is within its sender's share.
+pub(crate) type Admit = Box<dyn Fn(Timestamp, usize) -> bool>;
 
 /// A transport's measurements.
 #[derive(Clone, Copy, Debug, Default)]

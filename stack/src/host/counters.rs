@@ -33,7 +33,7 @@ pub(crate) enum Loss {
 pub(crate) struct Counters([AtomicU64; 5]);
 
 impl Counters {
-    pub(super) fn add(&self, loss: Loss, frames: u64) {
+    pub(crate) fn add(&self, loss: Loss, frames: u64) {
         if frames == 0 {
             return;
         }
@@ -44,7 +44,7 @@ impl Counters {
         }
     }
 
-    pub(super) fn read(&self) -> DroppedFrames {
+    pub(crate) fn read(&self) -> DroppedFrames {
         DroppedFrames {
             malformed: self.get(Loss::Malformed),
             corrupt: self.get(Loss::Corrupt),

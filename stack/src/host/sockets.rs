@@ -15,8 +15,8 @@ use super::tcp::Ports;
 use super::udp::Socket;
 use super::wire::{PortPair, Udp, ip};
 use crate::device::driver::{
-    Close, ListenerId, Metered, Opened, Outgoing, Path, Segment, Sending, Sent, TcpDriver, TcpId,
-    UdpDriver, UdpId,
+    Admit, Close, ListenerId, Metered, Opened, Outgoing, Path, Segment, Sending, Sent, TcpDriver,
+    TcpId, UdpDriver, UdpId,
 };
 use crate::device::frame::Transport;
 
@@ -149,6 +149,10 @@ impl TcpDriver for Host {
 
     fn set_first_window(&mut self, packets: Option<usize>) {
         self.input.tcp.set_first_window(packets);
+    }
+
+    fn police_tcp(&mut self, stream: TcpId, admit: Admit) -> bool {
+        self.input.tcp.police_tcp(stream, admit)
     }
 
     fn meter_tcp(&mut self, now: Timestamp, stream: TcpId) -> Metered {

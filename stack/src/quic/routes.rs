@@ -137,7 +137,7 @@ fn deliver(engine: &mut Engine, socket: UdpId, port: &Port, datagram: Datagram) 
         ecn,
         bytes,
     } = datagram;
-    let mut buffer = mem::take(&mut engine.quic.buffers[0]);
+    let (mut buffer, length) = (mem::take(&mut engine.quic.buffers[0]), bytes.len());
     let event = port.endpoint.borrow_mut().quinn.handle(
         engine.instant(),
         peer,
@@ -150,7 +150,7 @@ fn deliver(engine: &mut Engine, socket: UdpId, port: &Port, datagram: Datagram) 
         Some(DatagramEvent::ConnectionEvent(handle, packet)) => {
             let state = port.endpoint.borrow().get(handle);
             if let Some(state) = state {
-                state.borrow_mut().on_packet(engine, packet);
+                state.borrow_mut().on_packet(engine, packet, length);
             }
             None
         }

@@ -16,12 +16,13 @@ use rustc_hash::FxHashMap;
 use tracing::debug;
 
 use super::Error;
+use super::cluster::CONNECTION_WINDOW;
 use super::credit::Credit;
 use super::early::Action;
 use super::endpoint::Endpoint;
 use super::outbox::Outbox;
 use super::sealer::Sealer;
-use crate::device::driver::Metered;
+use crate::device::driver::{Admit, Metered};
 use crate::runtime::{self, Demand, Engine, Link, Waiters};
 use crate::stats::Stats;
 
@@ -44,6 +45,8 @@ pub(super) struct State {
     last_contact: Timestamp,
     /// Present once the connection is metered.
     credit: Option<Box<Credit>>,
+    /// Or this, once it is policed.
+    admit: Option<Admit>,
     closing: Option<Closing>,
     failure: Option<Error>,
 }
@@ -77,6 +80,7 @@ impl State {
             handshake_deadline: Some(now + HANDSHAKE_TIMEOUT),
             last_contact: now,
             credit: None,
+            admit: None,
             closing: None,
             failure: None,
         }
@@ -192,7 +196,14 @@ impl State {
         self.close(engine, VarInt::default(), Bytes::new());
     }
 
-    pub(super) fn on_packet(&mut self, engine: &mut Engine, packet: ConnectionEvent) {
+    pub(super) fn on_packet(&mut self, engine: &mut Engine, packet: ConnectionEvent, bytes: usize) {
+        if self
+            .admit
+            .as_ref()
+            .is_some_and(|admit| !admit(engine.now, bytes))
+        {
+            return;
+        }
         self.quinn.handle_event(packet);
         self.last_contact = engine.now;
         self.sealer.on_input();
@@ -216,9 +227,7 @@ impl State {
         if self.quinn.remote_address() != self.peer {
             self.peer = self.quinn.remote_address();
             self.sealer.on_new_path();
-            if let Some(flow) = self.link.flow() {
-                engine.shaper.set_peer(engine.now, flow, self.peer.ip());
-            }
+            engine.set_peer(&self.link, self.peer.ip());
         }
     }
 
@@ -417,6 +426,14 @@ impl runtime::Connection for State {
     fn meter(&mut self, engine: &mut Engine) -> Metered {
         self.credit = Some(Box::new(Credit::new(&self.quinn, &engine.ingress)));
         Credit::METERED
+    }
+
+    fn police(&mut self, _engine: &mut Engine, admit: Admit) -> bool {
+        // It may have begun with a window that only grants would widen.
+        self.quinn.set_receive_window(CONNECTION_WINDOW.into());
+        self.link.touch();
+        self.admit = Some(admit);
+        true
     }
 
     fn on_grant(&mut self, _engine: &mut Engine, bytes: usize) {

@@ -140,13 +140,6 @@ impl Engine {
         }
     }
 
-    /// Moves a connection to a class, if both still exist.
-    pub(crate) fn set_class(&mut self, key: Key, name: &str) {
-        if let Some(flow) = self.entry(key).map(|entry| entry.flow) {
-            _ = self.shaper.set_class(self.now, flow, name);
-        }
-    }
-
     /// A connection's measurements, if it still exists.
     pub(crate) fn connection_stats(&self, key: Key) -> Option<Stats> {
         Some(self.entry(key)?.connection.borrow().stats(self))

@@ -15,7 +15,7 @@ use super::link::Agenda;
 use super::tasks::{Spawner, Task, park};
 use super::timers::{TimerId, Timers};
 use super::{Engine, Remote};
-use crate::{Control, DroppedFrames};
+use crate::Control;
 
 /// One of a stack's threads: it listens, connects, runs tasks and keeps time.
 ///
@@ -76,11 +76,6 @@ impl Core {
     /// A handle on the whole stack, for any thread.
     pub fn control(&self) -> Control {
         self.0.control.clone()
-    }
-
-    /// The frames that a frame device has dropped. On kernel sockets all counts are zero.
-    pub fn dropped_frames(&self) -> DroppedFrames {
-        self.engine().driver.dropped_frames()
     }
 
     /// The engine, which is free whenever a task runs.

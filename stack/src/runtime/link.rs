@@ -10,7 +10,7 @@ use carousel_pacer::{FlowId, FlowKey, Rate, Timestamp, Usage};
 
 use super::Engine;
 use super::timers::TimerId;
-use crate::device::driver::{Metered, Ticket};
+use crate::device::driver::{Admit, Metered, Ticket};
 use crate::stats::Stats;
 
 /// What TCP and QUIC connections look like to the core.
@@ -33,6 +33,10 @@ pub(crate) trait Connection {
     /// From now on the connection receives only what is granted, and tells
     /// [`Engine::arrived`] what it has used.
     fn meter(&mut self, engine: &mut Engine) -> Metered;
+
+    /// From now on the connection drops the packets that `admit` refuses. Returns false, and changes
+    /// nothing, if it cannot.
+    fn police(&mut self, engine: &mut Engine, admit: Admit) -> bool;
 
     /// Lets the peer send `bytes` more.
     fn on_grant(&mut self, engine: &mut Engine, bytes: usize);

@@ -8,15 +8,15 @@ use std::task::Waker;
 use super::Engine;
 use super::signal::{Bell, Signal};
 
-type Job = Box<dyn FnOnce(&mut Engine) + Send>;
+type Job<T> = Box<dyn FnOnce(&mut T) + Send>;
 
-/// A core's end of its mailbox.
-pub(crate) struct Mailbox {
-    jobs: mpsc::Receiver<Job>,
-    remote: Remote,
+/// A core's end of its mailbox. Jobs work on a `T`.
+pub(crate) struct Mailbox<T = Engine> {
+    jobs: mpsc::Receiver<Job<T>>,
+    remote: Remote<T>,
 }
 
-impl Mailbox {
+impl<T> Mailbox<T> {
     pub(crate) fn new(bell: &Arc<Bell>) -> Self {
         let (sender, jobs) = mpsc::channel();
         let remote = Remote(Arc::new(Slot {
@@ -27,16 +27,16 @@ impl Mailbox {
         Self { jobs, remote }
     }
 
-    pub(crate) fn remote(&self) -> Remote {
+    pub(crate) fn remote(&self) -> Remote<T> {
         self.remote.clone()
     }
 
-    pub(super) fn has_mail(&self) -> bool {
+    pub(crate) fn has_mail(&self) -> bool {
         self.remote.0.signal.is_raised()
     }
 
     /// Runs a bounded batch of jobs.
-    pub(super) fn deliver(&self, engine: &mut Engine) {
+    pub(crate) fn deliver(&self, core: &mut T) {
         let slot = &self.remote.0;
         if !slot.signal.take() {
             return;
@@ -46,25 +46,24 @@ impl Mailbox {
                 return;
             };
             slot.waiting.fetch_sub(1, Relaxed);
-            job(engine);
+            job(core);
         }
         slot.signal.raise();
     }
 }
 
 /// Reaches one core from any thread, without a lock.
-#[derive(Clone)]
-pub(crate) struct Remote(Arc<Slot>);
+pub(crate) struct Remote<T = Engine>(Arc<Slot<T>>);
 
-struct Slot {
-    jobs: mpsc::Sender<Job>,
+struct Slot<T> {
+    jobs: mpsc::Sender<Job<T>>,
     waiting: AtomicUsize,
     signal: Arc<Signal>,
 }
 
-impl Remote {
+impl<T> Remote<T> {
     /// Runs `job` on the core before its next departure, unless the core has ended.
-    pub(crate) fn run(&self, job: impl FnOnce(&mut Engine) + Send + 'static) {
+    pub(crate) fn run(&self, job: impl FnOnce(&mut T) + Send + 'static) {
         self.0.waiting.fetch_add(1, Relaxed);
         if self.0.jobs.send(Box::new(job)).is_ok() {
             self.0.signal.raise();
@@ -72,7 +71,7 @@ impl Remote {
     }
 
     /// Like [`run`](Self::run), for work that a peer causes: it is dropped if the core is behind.
-    pub(crate) fn offer(&self, job: impl FnOnce(&mut Engine) + Send + 'static) {
+    pub(crate) fn offer(&self, job: impl FnOnce(&mut T) + Send + 'static) {
         if self.0.waiting.load(Relaxed) < MAX_OFFERED {
             self.run(job);
         }
@@ -84,7 +83,13 @@ impl Remote {
     }
 }
 
-impl fmt::Debug for Remote {
+impl<T> Clone for Remote<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T> fmt::Debug for Remote<T> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Remote").finish_non_exhaustive()
     }

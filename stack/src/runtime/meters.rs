@@ -5,7 +5,6 @@ use std::time::Duration;
 
 use carousel_pacer::{Timestamp, Usage};
 
-use super::Engine;
 use crate::DroppedFrames;
 
 /// A core's counts since it started, and its state at one moment.
@@ -16,7 +15,7 @@ pub struct CoreStats {
     pub sent_bytes: u64,
     /// Payload that TCP sent again, or that QUIC took for lost and made up for.
     pub retransmitted_bytes: u64,
-    /// Connections that are open, shaking hands or closing.
+    /// Connections that are open, shaking hands or closing. On a bridge, the flows in its table.
     pub connections: usize,
     /// Segments between stamp and completion: at most two for each connection.
     pub segments: usize,
@@ -24,6 +23,8 @@ pub struct CoreStats {
     pub opened_connections: u64,
     /// QUIC clients that were turned away.
     pub refused_connections: u64,
+    /// Packets dropped for exceeding their sender's share.
+    pub policed_packets: u64,
     /// How long after its stamp each segment left, to the microsecond.
     pub lateness: Histogram<Duration>,
     /// The segments in each batch that went to the device.
@@ -50,11 +51,11 @@ pub struct Histogram<T> {
 pub(crate) struct Meters {
     pub(crate) retransmitted: u64,
     pub(crate) refused: u64,
-    pub(super) opened: u64,
-    pub(super) turn_began: Timestamp,
+    pub(crate) opened: u64,
+    pub(crate) turn_began: Timestamp,
     /// This turn has found work.
-    pub(super) useful: bool,
-    sent: u64,
+    pub(crate) useful: bool,
+    pub(crate) sent: u64,
     busy: Duration,
     /// In microseconds.
     lateness: Tally<17>,
@@ -62,39 +63,38 @@ pub(crate) struct Meters {
 }
 
 impl Meters {
-    pub(super) fn on_departure(&mut self, usage: Usage, lateness: Duration) {
+    pub(crate) fn on_departure(&mut self, usage: Usage, lateness: Duration) {
         self.lateness.add(lateness.as_micros() as u64);
         self.sent += usage.bytes() as u64;
     }
 
-    pub(super) fn on_batch(&mut self, segments: usize) {
+    pub(crate) fn on_batch(&mut self, segments: usize) {
         if segments > 0 {
             self.useful = true;
             self.batches.add(segments as u64);
         }
     }
 
-    pub(super) fn end_turn(&mut self, now: Timestamp) {
+    pub(crate) fn end_turn(&mut self, now: Timestamp) {
         if mem::take(&mut self.useful) {
             self.busy += now.duration_since(self.turn_began);
         }
     }
-}
 
-impl Engine {
-    pub(crate) fn stats(&self) -> CoreStats {
-        let meters = &self.meters;
+    /// With zero for what other parts of the core keep.
+    pub(crate) fn read(&self) -> CoreStats {
         CoreStats {
-            sent_bytes: meters.sent,
-            retransmitted_bytes: meters.retransmitted,
-            connections: self.connections(),
-            segments: self.shaper.segments(),
-            opened_connections: meters.opened,
-            refused_connections: meters.refused,
-            lateness: meters.lateness.histogram(Duration::from_micros),
-            batch_size: meters.batches.histogram(|segments| segments),
-            busy: meters.busy,
-            dropped_frames: self.driver.dropped_frames(),
+            sent_bytes: self.sent,
+            retransmitted_bytes: self.retransmitted,
+            connections: 0,
+            segments: 0,
+            opened_connections: self.opened,
+            refused_connections: self.refused,
+            policed_packets: 0,
+            lateness: self.lateness.histogram(Duration::from_micros),
+            batch_size: self.batches.histogram(|segments| segments),
+            busy: self.busy,
+            dropped_frames: DroppedFrames::default(),
         }
     }
 }

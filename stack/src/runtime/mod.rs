@@ -3,6 +3,7 @@
 mod clock;
 mod engine;
 mod event_loop;
+mod governed;
 mod handle;
 mod ingress;
 mod link;
@@ -17,7 +18,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::task::Waker;
 
-use carousel_pacer::{Shaper, Timestamp};
+use carousel_pacer::{Allocator, Policy, Shaper, Timestamp};
 
 pub(crate) use self::clock::Clock;
 pub(crate) use self::engine::Engine;
@@ -26,6 +27,7 @@ pub use self::handle::{Core, Elapsed};
 pub(crate) use self::ingress::Ingress;
 pub(crate) use self::link::{Connection, Demand, Key, Link};
 pub(crate) use self::mailbox::{Mailbox, Remote};
+pub(crate) use self::meters::Meters;
 pub use self::meters::{CoreStats, Histogram};
 pub(crate) use self::signal::{Bell, Signal};
 use self::tasks::Executor;
@@ -48,7 +50,8 @@ pub(crate) struct Parts {
     pub(crate) bell: Arc<Bell>,
     pub(crate) mailbox: Mailbox,
     pub(crate) shaper: Shaper<Key>,
-    pub(crate) ingress: Ingress,
+    /// The first policy, and this core's seat among those that share its ingress.
+    pub(crate) ingress: (Policy, Allocator),
     pub(crate) quic: Arc<quic::Cluster>,
     pub(crate) control: Control,
 }
@@ -57,7 +60,8 @@ impl Runtime {
     pub(crate) fn new(parts: Parts, driver: Box<dyn Driver>, clock: Clock) -> Self {
         let executor = Executor::new(Signal::new(&parts.bell));
         let quic = quic::Routes::new(parts.quic, parts.index);
-        let engine = Engine::new(clock.clone(), driver, parts.shaper, parts.ingress, quic);
+        let ingress = Ingress::new(&parts.ingress.0, parts.ingress.1);
+        let engine = Engine::new(clock.clone(), driver, parts.shaper, ingress, quic);
         let core = Core(Rc::new(handle::Shared {
             index: parts.index,
             clock,

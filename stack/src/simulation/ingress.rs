@@ -7,7 +7,7 @@ use super::*;
 use crate::CongestionControl::{self, Bbr, Cubic};
 use crate::device::sim::Bottleneck;
 use crate::device::sim::bed::C;
-use crate::{Policy, Rate};
+use crate::{Class, Direction, Mode, Policy, Rate};
 
 /// A receiver at [`A`] that counts what it reads from each connection.
 struct Incast {
@@ -171,6 +171,61 @@ fn loss_both_ways_hardly_lowers_a_share() {
         });
         incast.assert_shares(3 * SECOND, 1, Rate::from_kbit(9_700), 0.035);
     }
+}
+
+fn policed(mbit: u64) -> Policy {
+    Policy::new().with_ingress(
+        Policy::new()
+            .with_limit(Rate::from_mbit(mbit))
+            .with_mode(Mode::Police),
+    )
+}
+
+#[test]
+fn a_host_polices_tcp_and_quic_whichever_mode_it_began_with() {
+    for first in [policed(20), limit(20)] {
+        let mut incast = Incast::new(first, 1, None);
+        let control = incast.receiver.control();
+        control.set_policy(policed(20));
+        incast.add_senders(B, Cubic, [1, 1]);
+        incast.add_senders(C, Bbr, [2, 0]);
+        incast.simulation.network.set_links(path(10 * MILLISECOND));
+        incast.assert_shares(4 * SECOND, 4, Rate::from_kbit(4_900), 0.06);
+        let count = async move { control.stats().await };
+        let stats = incast.simulation.block_on(&incast.receiver, count);
+        assert!(stats[0].policed_packets > 100);
+    }
+}
+
+#[test]
+fn an_ingress_class_is_chosen_by_name_counted_and_shared_by_a_fleet() {
+    let class = Class::new("uploads")
+        .with_rate(Rate::from_mbit(100))
+        .fleet();
+    let policy = Policy::new().with_ingress(Policy::new().with_classes([class]).unwrap());
+    let (mut simulation, server, client) =
+        Simulation::pair(1, &Stack::builder().policy(policy), MILLISECOND);
+    let (listener, core) = (server.listen_tcp(SERVER).unwrap(), client.clone());
+    client.spawn(async move {
+        let mut stream = core.connect_tcp(SERVER).await.unwrap();
+        stream.write(content(2_000_000)).await.unwrap();
+    });
+    let (control, core) = (server.control(), server.clone());
+    control.set_fleet_share(Direction::Ingress, "uploads", Rate::from_mbit(8));
+    let (time, stats) = simulation.block_on(&server, async move {
+        let (mut stream, start) = (listener.accept().await.unwrap(), core.now());
+        stream.set_class("uploads").unwrap();
+        while stream.read().await.unwrap().is_some() {}
+        (
+            core.now() - start,
+            control.class_stats(Direction::Ingress, &["uploads"]).await[0],
+        )
+    });
+    assert!(time.abs_diff(2 * SECOND) < 20 * MILLISECOND, "{time:?}");
+    assert!(
+        stats.flows == 1 && stats.bytes.abs_diff(2_000_000) < 30_000,
+        "{stats:?}"
+    );
 }
 
 #[test]

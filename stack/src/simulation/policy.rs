@@ -111,7 +111,11 @@ fn a_new_policy_applies_to_the_connections_that_exist() {
     downloads.assert_mbit(&[(0..4, 2.0), (4..8, 6.0)], 32);
 
     let control = downloads.server.control();
-    let count = async move { control.class_stats(&["quic", "unknown"]).await };
+    let count = async move {
+        control
+            .class_stats(crate::Direction::Egress, &["quic", "unknown"])
+            .await
+    };
     let stats = downloads.simulation.block_on(&downloads.server, count);
     assert_eq!((stats[0].flows, stats[1].flows), (4, 0));
     assert!((3_300_000..3_700_000).contains(&stats[0].bytes));

@@ -1,5 +1,6 @@
 //! Setting a stack up and running it.
 
+mod bridged;
 mod embedded;
 #[cfg(feature = "tokio")]
 mod in_tokio;
@@ -173,7 +174,7 @@ impl Builder {
             bell,
             mailbox,
             shaper: Shaper::with_allocator(self.shaper_config(), &self.policy, allocator),
-            ingress: Ingress::new(&self.policy, inward),
+            ingress: (self.policy.clone(), inward),
             quic: quic.clone(),
             control: control.clone(),
         };
@@ -205,7 +206,7 @@ impl Builder {
     }
 }
 
-pub(crate) fn check_cores(cores: usize) -> Result<(), Error> {
+fn check_cores(cores: usize) -> Result<(), Error> {
     match cores {
         1..=MAX_CORES => Ok(()),
         _ => Err(Error::Settings(format!(

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use carousel_interop::{Bed, CLIENT_V4, Host, Port, Process, SERVER_V4, Site};
+use carousel_interop::{Bed, CLIENT_V4, Capture, Host, Pacing, Port, Process, SERVER_V4, Site};
 use carousel_net::{BoxError, Builder, Core, Policy, Rate, ServerTls, Stack};
 
 use crate::{SECOND, SINK, routed, summary};
@@ -45,23 +45,29 @@ pub(crate) fn quic() {
             core.sleep(SECOND).await;
             counts.iter().for_each(|count| count.set(0));
             core.sleep(5 * SECOND).await;
-            let rates: Vec<_> = counts
-                .iter()
-                .map(|count| count.get() as f64 * 8e-6 / 5.0)
-                .collect();
-            let (least, most) = rates.iter().fold((f64::MAX, 0.0), |(least, most), rate| {
-                (rate.min(least), rate.max(most))
-            });
-            println!(
-                "stream bytes: {}, each from {least:.3} to {most:.3}",
-                summary(&rates)
-            );
+            let rates = counts.iter().map(|count| count.get() as f64 * 8e-6 / 5.0);
+            print_spread("stream bytes", rates.collect());
             Ok(())
         }
     };
+    let capture = Capture::start_buffered(&bed.server, "eth0", "udp dst port 8080");
     bed.server
         .enter(|| Stack::builder().policy(policy).run(main))
         .unwrap();
+    let rates = Pacing::measure(&capture.finish(), SECOND).flow_rates();
+    print_spread(
+        "UDP payload",
+        rates.values().map(|rate| rate / 1e6).collect(),
+    );
+}
+
+fn print_spread(what: &str, mut rates: Vec<f64>) {
+    rates.sort_by(f64::total_cmp);
+    let (least, most) = (rates[0], rates[rates.len() - 1]);
+    println!(
+        "{what}: {}, each from {least:.3} to {most:.3}",
+        summary(&rates)
+    );
 }
 
 pub(crate) fn rounds() {

@@ -159,12 +159,19 @@ fn nested() {
         for active in [
             [false; 3],
             [true, false, false],
+            [false; 3],
             [true; 3],
+            [false; 3],
             [false, true, true],
             [false; 3],
         ] {
             (0..3).for_each(|index| senders.set_active(index, active[index]));
-            sleep(2 * SECOND);
+            // A starved sender's timeout doubles, so it may wait as long again as it was starved.
+            sleep(if active == [false; 3] {
+                5 * SECOND
+            } else {
+                2 * SECOND
+            });
             println!("{active:?}: {:.2?} Mbit/s", senders.rates(3 * SECOND));
         }
     });

@@ -125,15 +125,6 @@ fn read_tree(sections: &[Field<'_>], shape: &str) -> Result<Policy, Misread> {
             message: fault.message,
         }
     })?);
-    if let Some(&class) = policy.plan.fleet.first()
-        && sections.iter().any(|section| section.key == "ingress")
-    {
-        let fields = class_fields(tables[class])?;
-        let field = fields.into_iter().find(|field| field.key == "fleet");
-        return Err(field
-            .unwrap_or(tables[class])
-            .error("is for egress: an ingress rate holds for this host alone"));
-    }
     Ok(policy)
 }
 

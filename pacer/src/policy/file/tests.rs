@@ -264,5 +264,6 @@ fn ingress_is_a_tree_of_its_own() {
     assert!(lowered != policy && lowered.ingress().unwrap().has_class("a"));
     assert_eq!(policy.to_toml().parse(), Ok(policy));
     let fleet = "[[ingress.class]]\nname = 'a'\nrate = '1Mbit'\nfleet = true".parse::<Policy>();
-    assert_eq!(fleet.unwrap_err().line(), Some(4));
+    let fleet = fleet.unwrap();
+    assert_eq!(fleet.ingress().unwrap().fleet_classes().count(), 1);
 }

@@ -10,7 +10,7 @@ use super::connection::{Connection, Context};
 use super::wire::Tuple;
 use super::{MAX_CONNECTIONS, Owner, Tcp};
 use crate::device::driver::{
-    Close, ListenerId, Metered, Opened, Path, Segment, Sending, Sent, TcpDriver, TcpId,
+    Admit, Close, ListenerId, Metered, Opened, Path, Segment, Sending, Sent, TcpDriver, TcpId,
 };
 
 impl TcpDriver for Tcp {
@@ -108,6 +108,12 @@ impl TcpDriver for Tcp {
         };
         self.call(now, stream, |connection, _| connection.meter())
             .unwrap_or(GONE)
+    }
+
+    fn police_tcp(&mut self, stream: TcpId, admit: Admit) -> bool {
+        let entry = self.entries.get_mut(stream.0);
+        let entry = entry.filter(|entry| !entry.connection.waits_for_grants());
+        entry.map(|entry| entry.admit = Some(admit)).is_some()
     }
 
     fn grant_tcp(&mut self, now: Timestamp, stream: TcpId, bytes: usize) {

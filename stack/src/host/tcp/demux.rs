@@ -77,6 +77,11 @@ impl Tcp {
 
     fn deliver(&mut self, key: usize, segment: &TcpRepr<'_>) {
         let entry = &mut self.entries[key];
+        if let Some(admit) = &entry.admit
+            && !admit(self.context.now, segment.payload.len())
+        {
+            return;
+        }
         let half_open = match entry.owner {
             Owner::HalfOpen(listener) => Some(listener),
             _ => None,

@@ -25,7 +25,7 @@ use std::mem;
 use carousel_pacer::Timestamp;
 use slab::Slab;
 
-use crate::device::driver::{Event, TcpId};
+use crate::device::driver::{Admit, Event, TcpId};
 use connection::{Connection, Context};
 use listener::Listeners;
 pub(crate) use seam::*;
@@ -61,6 +61,8 @@ struct Entry {
     connection: Connection,
     owner: Owner,
     armed: Armed,
+    /// Present if the connection is policed.
+    admit: Option<Admit>,
     /// What the core was last told or could last have seen. Events report changes to it.
     known: Readiness,
     /// This connection's part of [`Context::held`].
@@ -168,6 +170,7 @@ impl Tcp {
             connection,
             owner,
             armed: Armed::default(),
+            admit: None,
             known: Readiness::default(),
             held: 0,
             in_table: true,

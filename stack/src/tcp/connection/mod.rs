@@ -9,7 +9,7 @@ use bytes::Bytes;
 use carousel_pacer::{Timestamp, Usage};
 
 use super::session::Session;
-use crate::device::driver::{Close, Metered, Segment, Sent, TcpId};
+use crate::device::driver::{Admit, Close, Metered, Segment, Sent, TcpId};
 use crate::queue::SendQueue;
 use crate::runtime::{self, Demand, Engine, Link, park, unpark};
 use crate::stats::Stats;
@@ -470,6 +470,10 @@ impl runtime::Connection for Connection {
             },
             _ => engine.driver.meter_tcp(engine.now, self.id),
         }
+    }
+
+    fn police(&mut self, engine: &mut Engine, admit: Admit) -> bool {
+        self.phase != Phase::Released && engine.driver.police_tcp(self.id, admit)
     }
 
     fn on_grant(&mut self, engine: &mut Engine, bytes: usize) {

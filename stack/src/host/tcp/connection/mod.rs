@@ -139,6 +139,10 @@ impl Connection {
         }
     }
 
+    pub(super) fn waits_for_grants(&self) -> bool {
+        self.receiver.credit().is_some()
+    }
+
     pub(super) fn grant(&mut self, context: &Context, bytes: usize) {
         self.receiver.grant(self.conditions(context), bytes);
     }

@@ -1,0 +1,101 @@
+//! Steering a server or a bridge while it runs: SIGHUP, `--admin` and `--fleet`.
+
+use std::path::Path;
+
+use carousel_net::{BoxError, Control, Policy};
+use clap::Args;
+
+use crate::admin::AdminFlags;
+use crate::flags::{EgressFlags, PolicyFlags, class_count, without_fleet};
+use crate::fleet;
+use crate::signals::{self, Stop};
+
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Operation")]
+pub(crate) struct OperationFlags {
+    /// Share the policy's `fleet` classes with other hosts, through the Redis at this URL
+    #[arg(long, value_name = "URL")]
+    fleet: Option<String>,
+    #[command(flatten)]
+    admin: AdminFlags,
+}
+
+impl OperationFlags {
+    /// Fails on a wrong URL, before anything has started.
+    pub(crate) fn with(
+        self,
+        source: &PolicyFlags,
+        egress: &EgressFlags,
+    ) -> Result<Operator, BoxError> {
+        Ok(Operator {
+            fleet: self
+                .fleet
+                .as_deref()
+                .map(fleet::Server::from_url)
+                .transpose()?,
+            admin: self.admin,
+            source: source.clone(),
+            egress: egress.clone(),
+        })
+    }
+}
+
+/// Where the policy comes from, at the start and later.
+#[derive(Clone)]
+pub(crate) struct Operator {
+    fleet: Option<fleet::Server>,
+    admin: AdminFlags,
+    source: PolicyFlags,
+    egress: EgressFlags,
+}
+
+impl Operator {
+    /// Reads the policy file, if there is one, and lets the flags override its roots.
+    pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
+        self.adopt(self.source.read_file()?)
+    }
+
+    /// Starts the threads that steer `stack`. Call it once.
+    pub(crate) fn start(self, stack: Control, stop: Stop) -> Result<(), BoxError> {
+        if let Some(server) = self.fleet.clone() {
+            fleet::join(server, stack.clone())?;
+        }
+        let this = self.clone();
+        self.admin
+            .start(stack.clone(), stop, move |policy| this.adopt(policy))?;
+        Ok(signals::on_hangup(move || self.reload(&stack))?)
+    }
+
+    /// Lets the flags override a policy's roots. Refuses it if it needs a fleet and there is none.
+    fn adopt(&self, policy: Policy) -> Result<Policy, BoxError> {
+        let policy = self.egress.apply(self.source.apply(policy));
+        match self.fleet {
+            Some(_) => Ok(policy),
+            None => without_fleet(policy, "so start the server with --fleet URL"),
+        }
+    }
+
+    /// Rereads the policy file, if there is one. If that fails, the old policy stays.
+    fn reload(&self, stack: &Control) {
+        match self.source.file().map(|file| self.reread(file)) {
+            Some(Ok(policy)) => {
+                let (count, tree) = (class_count(&policy), policy.to_string());
+                stack.set_policy(policy);
+                let roots = tree.lines().filter(|line| line.starts_with(['e', 'i']));
+                let roots = roots.collect::<Vec<_>>().join("; ");
+                tracing::info!("reloaded the policy: {roots}; classes: {count}");
+            }
+            Some(Err(error)) => tracing::error!("keeping the old policy: {error}"),
+            None => {}
+        }
+    }
+
+    fn reread(&self, file: &Path) -> Result<Policy, BoxError> {
+        // A file that is being rewritten, or a pipe read before, would lift every limit.
+        if file.metadata().is_ok_and(|found| found.len() == 0) {
+            let file = file.display();
+            return Err(format!("{file} is empty; write [egress] for no limits").into());
+        }
+        self.policy()
+    }
+}
