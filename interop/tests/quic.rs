@@ -40,10 +40,7 @@ fn a_session_resumes_on_any_core() {
     let session = scene.site.beside("session");
     // A resumed handshake carries no certificate.
     let handshake_bytes = || -> usize {
-        // gtlsclient aborts if it is asked for another key share while resuming, so it offers only
-        // the group that rustls prefers.
         let client = (scene.client())
-            .flag("--groups=-GROUP-ALL:+GROUP-SECP384R1")
             .flag(format!("--session-file={}", session.display()))
             .flag(format!("--tp-file={}.parameters", session.display()));
         let log = scene.fetch(client);

@@ -39,7 +39,7 @@ pub use host::{Cidr, CidrError, DroppedFrames};
 pub use runtime::{Core, CoreStats, Elapsed, Histogram, Task};
 pub use stack::{Builder, Embedded, Stack};
 pub use stats::Stats;
-pub use tls::{ClientTls, ServerTls, TlsError};
+pub use tls::{Cipher, ClientTls, ServerTls, TlsError};
 
 /// Compiles and runs the examples in the manual.
 #[cfg(doctest)]

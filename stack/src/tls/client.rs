@@ -8,13 +8,14 @@ use rustls::{ClientConfig, KeyLogFile, RootCertStore};
 use super::error::{Cause, TlsError};
 use super::pem::Pem;
 use super::verify::Verifier;
-use super::{alpn, provider};
+use super::{Cipher, algorithms, alpn};
 
 /// Which servers a client trusts, and how it negotiates TLS.
 ///
 /// Clones share their session tickets, so keep one and clone it to resume sessions.
 #[derive(Clone)]
 pub struct ClientTls {
+    verifier: Arc<Verifier>,
     tcp: Arc<ClientConfig>,
     quic: Arc<ClientConfig>,
 }
@@ -71,6 +72,15 @@ impl ClientTls {
         self
     }
 
+    /// Offers this cipher before the others. The server has the last word. The result starts with
+    /// no session tickets.
+    #[must_use]
+    pub fn with_preferred_cipher(self, cipher: Cipher) -> Self {
+        Self::build(self.verifier, Some(cipher))
+            .with_protocols(&self.quic.alpn_protocols)
+            .with_early_data(self.quic.enable_early_data)
+    }
+
     pub(crate) fn for_tcp(&self) -> Arc<ClientConfig> {
         self.tcp.clone()
     }
@@ -94,10 +104,13 @@ impl ClientTls {
     }
 
     fn new(verifier: Verifier) -> Self {
-        let verifier = Arc::new(verifier);
+        Self::build(Arc::new(verifier), None)
+    }
+
+    fn build(verifier: Arc<Verifier>, preferred: Option<Cipher>) -> Self {
         // Built twice, not cloned: each transport needs a ticket store of its own.
         let config = |versions| {
-            let mut config = ClientConfig::builder_with_provider(provider())
+            let mut config = ClientConfig::builder_with_provider(algorithms::for_client(preferred))
                 .with_protocol_versions(versions)
                 .expect("ring has cipher suites for TLS 1.2 and 1.3")
                 .dangerous()
@@ -109,6 +122,7 @@ impl ClientTls {
         Self {
             tcp: config(rustls::DEFAULT_VERSIONS),
             quic: config(&[&rustls::version::TLS13]),
+            verifier,
         }
     }
 }

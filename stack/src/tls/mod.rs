@@ -2,6 +2,7 @@
 //!
 //! Both sides append their secrets to the file that `SSLKEYLOGFILE` names, if it is set.
 
+mod algorithms;
 mod client;
 mod error;
 mod pem;
@@ -10,22 +11,11 @@ mod server;
 mod tests;
 mod verify;
 
-use std::sync::Arc;
-
-use rustls::crypto::CryptoProvider;
-
+pub use algorithms::Cipher;
+use algorithms::provider;
 pub use client::ClientTls;
 pub use error::TlsError;
 pub use server::ServerTls;
-
-/// Named outright, so that an application which links a second provider changes nothing here.
-///
-/// rustls deprecates ring because it has no post-quantum key exchange, which the README lists as
-/// missing.
-#[allow(deprecated)]
-fn provider() -> Arc<CryptoProvider> {
-    Arc::new(rustls::crypto::ring::default_provider())
-}
 
 fn alpn(protocols: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Vec<Vec<u8>> {
     protocols

@@ -11,7 +11,7 @@ use rustls::{KeyLogFile, ServerConfig, SupportedProtocolVersion};
 
 use super::error::{Cause, TlsError};
 use super::pem::Pem;
-use super::{alpn, provider};
+use super::{Cipher, algorithms, alpn, provider};
 
 /// A server's certificate and key, and how it negotiates TLS.
 ///
@@ -114,6 +114,24 @@ impl ServerTls {
         self
     }
 
+    /// Uses this cipher with every client that offers it. Otherwise the client's order decides.
+    #[must_use]
+    pub fn with_preferred_cipher(self, cipher: Cipher) -> Self {
+        let prefer = |old: &ServerConfig, versions| {
+            let mut config = config(&self.identity, versions, Some(cipher));
+            config.ticketer = old.ticketer.clone();
+            config.session_storage = old.session_storage.clone();
+            config.alpn_protocols = old.alpn_protocols.clone();
+            config.max_early_data_size = old.max_early_data_size;
+            Arc::new(config)
+        };
+        Self {
+            tcp: prefer(&self.tcp, rustls::DEFAULT_VERSIONS),
+            quic: prefer(&self.quic, &[&rustls::version::TLS13]),
+            ..self
+        }
+    }
+
     pub(crate) fn for_tcp(&self) -> Arc<ServerConfig> {
         self.tcp.clone()
     }
@@ -126,8 +144,11 @@ impl ServerTls {
         let identity = Arc::new(Identity(RwLock::new(Arc::new(pair))));
         // Each transport gets ticket keys and a store of its own, so neither honours the other's.
         let config = |versions| {
-            config(&identity, versions)
-                .map_err(|error| TlsError::new("setting up TLS", error.into()))
+            let mut config = config(&identity, versions, None);
+            config.ticketer =
+                Ticketer::new().map_err(|error| TlsError::new("setting up TLS", error.into()))?;
+            config.session_storage = ServerSessionMemoryCache::new(STORED_SESSIONS);
+            Ok::<_, TlsError>(Arc::new(config))
         };
         let tcp = config(rustls::DEFAULT_VERSIONS)?;
         let quic = config(&[&rustls::version::TLS13])?;
@@ -149,15 +170,16 @@ impl fmt::Debug for ServerTls {
 fn config(
     identity: &Arc<Identity>,
     versions: &[&'static SupportedProtocolVersion],
-) -> Result<Arc<ServerConfig>, rustls::Error> {
-    let mut config = ServerConfig::builder_with_provider(provider())
-        .with_protocol_versions(versions)?
+    preferred: Option<Cipher>,
+) -> ServerConfig {
+    let mut config = ServerConfig::builder_with_provider(algorithms::for_server(preferred))
+        .with_protocol_versions(versions)
+        .expect("ring has cipher suites for TLS 1.2 and 1.3")
         .with_no_client_auth()
         .with_cert_resolver(identity.clone());
-    config.ticketer = Ticketer::new()?;
-    config.session_storage = ServerSessionMemoryCache::new(STORED_SESSIONS);
+    config.ignore_client_order = preferred.is_some();
     config.key_log = Arc::new(KeyLogFile::new());
-    Ok(Arc::new(config))
+    config
 }
 
 fn read_pair(cert: &Path, key: &Path) -> Result<CertifiedKey, TlsError> {
@@ -215,7 +237,8 @@ impl Identity {
 }
 
 impl ResolvesServerCert for Identity {
-    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+    fn resolve(&self, hello: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        algorithms::note_offer(hello.named_groups().unwrap_or_default());
         Some(self.current())
     }
 }

@@ -2,10 +2,11 @@ use std::sync::Arc;
 
 use rcgen::{BasicConstraints, CertificateParams, DnType, IsCa, Issuer, KeyPair};
 use rustls::{
-    ClientConfig, ClientConnection, Connection, HandshakeKind, ServerConfig, ServerConnection,
+    CipherSuite, ClientConfig, ClientConnection, Connection, HandshakeKind, ServerConfig,
+    ServerConnection,
 };
 
-use super::{ClientTls, ServerTls};
+use super::{Cipher, ClientTls, ServerTls};
 
 #[test]
 fn a_self_signed_certificate_passes_for_its_names_only() {
@@ -103,6 +104,66 @@ fn clones_resume_but_transports_do_not_share_tickets() {
         assert_eq!(server.for_tcp().max_early_data_size, 0);
         assert_eq!(server.for_quic().max_early_data_size != 0, early_data);
         assert_eq!(server.for_quic().ticketer.enabled(), !early_data);
+    }
+}
+
+#[test]
+fn the_key_exchange_that_a_client_lists_first_needs_no_second_hello() {
+    use rustls::crypto::ring::kx_group::{SECP256R1, SECP384R1, X25519};
+    let server = ServerTls::self_signed(["localhost"]).unwrap();
+    let lists = [
+        vec![X25519, SECP256R1, SECP384R1],
+        vec![SECP384R1, X25519],
+        vec![SECP256R1, SECP384R1, X25519],
+        vec![SECP384R1],
+    ];
+    for kx_groups in lists {
+        let provider = rustls::crypto::CryptoProvider {
+            kx_groups,
+            ..super::provider()
+        };
+        let client = ClientConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(super::verify::Verifier::insecure()))
+            .with_no_client_auth();
+        let kind = handshake(client.into(), server.for_tcp(), "localhost");
+        assert_eq!(kind, Ok(HandshakeKind::Full));
+    }
+    let ours = trusting(&server).for_quic();
+    let first = ours.crypto_provider().kx_groups[0];
+    assert_eq!(first.name(), X25519.name());
+}
+
+#[test]
+fn a_preferred_cipher_is_used_and_keeps_the_other_settings() {
+    let ciphers = [
+        (Cipher::Aes128, CipherSuite::TLS13_AES_128_GCM_SHA256),
+        (Cipher::Aes256, CipherSuite::TLS13_AES_256_GCM_SHA384),
+        (
+            Cipher::ChaCha20,
+            CipherSuite::TLS13_CHACHA20_POLY1305_SHA256,
+        ),
+    ];
+    let server = ServerTls::self_signed(["localhost"]).unwrap();
+    let server = server.with_protocols(["a"]).with_early_data(true);
+    let client = trusting(&server).with_protocols(["a"]);
+    let client = client.with_early_data(true);
+    let agreed = |client: &ClientTls, server: &ServerTls| {
+        let end = shake(client.for_tcp(), server.for_tcp(), "localhost").unwrap();
+        assert_eq!(end.alpn_protocol(), Some(&b"a"[..]));
+        assert!(client.for_quic().enable_early_data);
+        assert_ne!(server.for_quic().max_early_data_size, 0);
+        end.negotiated_cipher_suite().unwrap().suite()
+    };
+    for (cipher, suite) in ciphers {
+        let client = client.clone().with_preferred_cipher(cipher);
+        assert_eq!(agreed(&client, &server), suite);
+        for (cipher, suite) in ciphers {
+            let server = server.clone().with_preferred_cipher(cipher);
+            assert_eq!(agreed(&client, &server), suite);
+        }
     }
 }
 
@@ -231,6 +292,15 @@ fn handshake(
     server: Arc<ServerConfig>,
     name: &str,
 ) -> Result<HandshakeKind, rustls::Error> {
+    shake(client, server, name).map(|end| end.handshake_kind().unwrap())
+}
+
+/// Returns one end of the finished handshake.
+fn shake(
+    client: Arc<ClientConfig>,
+    server: Arc<ServerConfig>,
+    name: &str,
+) -> Result<Connection, rustls::Error> {
     let mut from = Connection::from(ClientConnection::new(
         client,
         name.to_owned().try_into().unwrap(),
@@ -249,5 +319,5 @@ fn handshake(
         std::mem::swap(&mut from, &mut to);
     }
     assert!(!from.is_handshaking() && !to.is_handshaking());
-    Ok(from.handshake_kind().unwrap())
+    Ok(from)
 }
