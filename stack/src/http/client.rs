@@ -15,7 +15,7 @@ use http_body_util::BodyExt;
 
 use super::length::{self, Measured};
 use super::{Body, over_quic, over_tcp};
-use crate::{ClientTls, Core};
+use crate::{ClientTls, Core, quic};
 
 /// One connection to an HTTP server. It follows no redirects, never reconnects, and waits for a
 /// response as long as the connection lasts: bound that with [`Core::timeout`].
@@ -128,6 +128,15 @@ impl Client {
         }
         let length = length::declared(response.headers())?;
         Ok(response.map(|body| Body::new(Measured::new(body, length))))
+    }
+
+    /// The connection under HTTP/3: for its measurements and pace, or to migrate. Leave its streams
+    /// alone.
+    pub fn quic(&self) -> Option<&quic::Connection> {
+        match &self.sender {
+            Sender::Tcp(_) => None,
+            Sender::Quic(client) => Some(client.quic()),
+        }
     }
 
     /// Makes the URI absolute, and the only place that names the host.

@@ -42,4 +42,4 @@ pub use ::http::{Request, Response};
 pub use self::body::Body;
 pub use self::client::{Client, Transport};
 pub use self::peer::Peer;
-pub use self::server::Server;
+pub use self::server::{Server, serve_quic};

@@ -124,6 +124,29 @@ impl Server {
     }
 }
 
+/// Answers HTTP/3 requests on one connection until it ends, as [`Server::serve`] would. Dropping the
+/// future closes it.
+///
+/// It is for a listener of your own: one that offers other protocols beside `h3`, say, or always
+/// sends a Retry. Keep a clone of `connection` to update its keys or close it, but leave its
+/// streams alone.
+pub async fn serve_quic<S, B>(connection: quic::Connection, service: S)
+where
+    S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>> + Clone + 'static,
+    B: http_body::Body<Error: Into<BoxError>> + 'static,
+{
+    let roster = Roster::default();
+    let watchdog = Watchdog::new(connection.core(), roster.enrol());
+    let core = connection.core().clone();
+    // As a task, so that it outlives the roster and ends the connection as a stopped server does.
+    core.spawn(over_quic::serve(
+        connection,
+        Handler::new(service),
+        watchdog,
+    ))
+    .await;
+}
+
 impl Listener {
     async fn run(self, core: &Core, handler: &Handler, roster: &Roster) {
         loop {

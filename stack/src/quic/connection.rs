@@ -259,7 +259,7 @@ impl Connection {
         self.state().link.key()
     }
 
-    pub(super) fn core(&self) -> &Core {
+    pub(crate) fn core(&self) -> &Core {
         &self.0.core
     }
 

@@ -45,6 +45,10 @@ impl Client {
         })
     }
 
+    pub(in crate::http) fn quic(&self) -> &quic::Connection {
+        self.connection.quic()
+    }
+
     /// Sends a request whose URI is absolute.
     pub(in crate::http) async fn send(
         &mut self,

@@ -5,6 +5,7 @@ mod exchanges;
 mod loopback;
 mod malformed_h3;
 mod malformed_tcp;
+mod own_listener;
 mod pacing;
 mod stalls;
 
