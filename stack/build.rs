@@ -2,6 +2,7 @@
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    println!("cargo::rustc-check-cfg=cfg(fuzzing)");
     #[cfg(feature = "dpdk")]
     if let Err(error) = dpdk() {
         println!(

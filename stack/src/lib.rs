@@ -10,6 +10,8 @@ mod congestion;
 mod control;
 mod device;
 mod error;
+#[cfg(fuzzing)]
+pub mod fuzz;
 mod host;
 pub mod http;
 mod queue;

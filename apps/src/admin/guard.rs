@@ -90,7 +90,7 @@ fn names_this_machine<B>(request: &Request<B>) -> bool {
 }
 
 /// A token is ASCII, so dropping byte-order marks and zeros reads UTF-8 and UTF-16 alike.
-fn parse_token(file: &[u8]) -> Result<String, String> {
+pub(super) fn parse_token(file: &[u8]) -> Result<String, String> {
     let marks: [&[u8]; 3] = [b"\xef\xbb\xbf", b"\xff\xfe", b"\xfe\xff"];
     let bytes = marks
         .iter()

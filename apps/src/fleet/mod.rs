@@ -2,6 +2,7 @@
 //!
 //! A thread of its own talks to Redis, and sends the cores nothing but the new shares.
 
+mod field;
 mod server;
 mod store;
 

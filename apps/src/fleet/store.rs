@@ -1,15 +1,14 @@
 //! The hosts' reports in Redis: a hash for each class, with a field for each host.
 //!
-//! A field is `SERIAL DEMAND SHARE`, in bits per second. It has expired when its serial stands
-//! still, which takes no agreement between clocks.
+//! A field has expired when its serial stands still, which takes no agreement between clocks.
 
 use std::collections::HashMap;
 use std::time::{Duration, Instant};
 
-use carousel_net::{Direction, FleetReport, Rate};
+use carousel_net::{Direction, FleetReport};
 use redis::{Connection, RedisResult};
 
-use super::{Name, Server};
+use super::{Name, Server, field};
 
 pub(super) struct Store {
     server: Server,
@@ -72,7 +71,7 @@ impl Store {
             let (before, mut roster, mut others) =
                 (before.unwrap_or_default(), Roster::new(), Vec::new());
             for (host, value) in fields {
-                let alive = parse(&value).and_then(|(serial, report)| {
+                let alive = field::parse(&value).and_then(|(serial, report)| {
                     let unchanged = before.get(&host).filter(|seen| seen.0 == serial);
                     let since = unchanged.map_or(now, |seen| seen.1);
                     (now < since + EXPIRY).then_some(((serial, since), report))
@@ -93,26 +92,13 @@ impl Store {
                     is_complete,
                 },
             );
-            let [demand, share] = [report.demand, report.share].map(Rate::bits_per_second);
-            write.hset(
-                &key,
-                &self.host,
-                format!("{} {demand} {share}", self.serial),
-            );
+            write.hset(&key, &self.host, field::write(self.serial, report));
             write.expire(&key, KEY_SECONDS);
         }
         write.exec(&mut connection)?;
         self.session = Some((connection, rosters));
         Ok(())
     }
-}
-
-fn parse(value: &[u8]) -> Option<(u64, FleetReport)> {
-    let mut numbers = str::from_utf8(value).ok()?.split(' ');
-    let mut next = || numbers.next()?.parse().ok();
-    let serial = next()?;
-    let [demand, share] = [next()?, next()?].map(Rate::from_bits_per_second);
-    Some((serial, FleetReport::new(demand, share)))
 }
 
 /// A host that has been silent for this long is dead, and its share goes to the others.

@@ -4,6 +4,8 @@ mod egress;
 mod enforcer;
 mod flows;
 mod forwarder;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod ingress;
 mod line;
 mod packet;

@@ -11,8 +11,14 @@ pub(crate) mod name;
 mod open;
 mod packet;
 mod pcap;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
+#[cfg_attr(
+    not(test),
+    expect(dead_code, unused_imports, reason = "fuzzing uses a part")
+)]
 pub(crate) mod sim;
 mod socket;
 
 pub(crate) use open::{Settings, open_bridged};
+#[cfg(fuzzing)]
+pub(crate) use packet::decode;

@@ -24,6 +24,8 @@
 
 mod body;
 mod client;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod handler;
 mod length;
 mod limits;

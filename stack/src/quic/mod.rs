@@ -24,6 +24,8 @@ mod credit;
 mod early;
 mod endpoint;
 mod error;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
 mod gate;
 mod ids;
 mod listener;

@@ -9,6 +9,9 @@ mod socket;
 mod transmit;
 mod virtio;
 
+#[cfg(fuzzing)]
+pub(crate) use virtio::decode;
+
 use std::io;
 use std::os::fd::AsRawFd;
 

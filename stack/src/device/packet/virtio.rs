@@ -32,7 +32,7 @@ pub(super) fn encode(frame: &Frame<'_>) -> [u8; LEN] {
 }
 
 /// The frame that follows its header in `bytes`.
-pub(super) fn decode(bytes: &[u8]) -> Option<Received<'_>> {
+pub(crate) fn decode(bytes: &[u8]) -> Option<Received<'_>> {
     let (header, frame) = bytes.split_first_chunk::<LEN>()?;
     let segment_size = usize::from(u16::from_ne_bytes([header[4], header[5]]));
     Some(Received {

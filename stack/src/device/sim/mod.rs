@@ -7,7 +7,9 @@
 pub(crate) mod bed;
 mod device;
 mod link;
+mod repair;
 mod tap;
+#[cfg(test)]
 mod tests;
 mod world;
 
@@ -22,6 +24,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 pub(crate) use link::{Bottleneck, Link};
+pub(crate) use repair::repair;
 pub(crate) use tap::Tap;
 
 use super::driver::Driver;

@@ -14,8 +14,8 @@ mod receive;
 mod seam;
 mod secret;
 mod send;
-#[cfg(test)]
-mod tests;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod tests;
 mod time_wait;
 mod timers;
 mod wire;

@@ -4,11 +4,10 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::link::echo_request;
-use crate::device::frame::checksum::Sum;
 use crate::device::sim::bed::{A, B, Bed, MILLISECOND};
+use crate::device::sim::repair;
 use crate::host::Loss;
 use crate::host::wire::Ethernet;
-use crate::host::wire::ip::{self, Packet};
 
 /// Frames of every kind that two hosts exchange.
 fn samples(bed: &mut Bed) -> Vec<Vec<u8>> {
@@ -23,29 +22,6 @@ fn samples(bed: &mut Bed) -> Vec<Vec<u8>> {
     frames
         .chain((0..2).map(|version| echo_request(bed, version)))
         .collect()
-}
-
-/// Makes the checksums right again, so that a mutation reaches the code behind them.
-fn repair(frame: &mut [u8]) -> Option<()> {
-    if Ethernet::parse(frame).ok()?.ether_type == Ethernet::IPV4 {
-        let header = frame.get_mut(14..34)?;
-        header[10..12].fill(0);
-        let checksum = Sum::default().with(header).finish();
-        header[10..12].copy_from_slice(&checksum);
-    }
-    let packet = Packet::parse(&Ethernet::parse(frame).ok()?).ok()?;
-    let (header, len) = (packet.header, packet.payload.len());
-    let (field, sum) = match header.protocol {
-        ip::ICMPV4 => (2, Sum::default()),
-        ip::ICMPV6 => (2, header.pseudo_header(len)),
-        _ => (6, header.pseudo_header(len)),
-    };
-    let end = Ethernet::HEADER + packet.bytes.len();
-    let payload = &mut frame[end - len..end];
-    payload.get_mut(field..field + 2)?.fill(0);
-    let checksum = sum.with(payload).finish();
-    payload[field..field + 2].copy_from_slice(&checksum);
-    Some(())
 }
 
 fn dropped(bed: &Bed, why: Loss) -> u64 {

@@ -69,7 +69,7 @@ pub(crate) fn port_unreachable(hop: Hop, packet: &Packet<'_>) -> Vec<u8> {
 }
 
 /// Tells the sender of `packet` that the path carries at most `mtu`, as a router would.
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) fn too_big(hop: Hop, packet: &Packet<'_>, mtu: usize) -> Vec<u8> {
     error(hop, packet, [[3, 4], [2, 0]], mtu as u32)
 }

@@ -6,6 +6,8 @@
 mod adapter;
 mod bodies;
 mod client;
+#[cfg(fuzzing)]
+pub(super) mod fuzz;
 mod guard;
 mod sender;
 mod server;

@@ -1,12 +1,22 @@
 //! Packet scripts against one TCP, and whole transfers between two.
 
+#[cfg(test)]
 mod closing;
+#[cfg(fuzzing)]
+pub(crate) mod fuzz;
+#[cfg(test)]
 mod hostile;
+#[cfg(test)]
 mod opening;
+#[cfg(test)]
 mod pair;
+#[cfg(test)]
 mod paths;
+#[cfg(test)]
 mod receiving;
+#[cfg_attr(not(test), expect(dead_code, reason = "fuzzing uses a part"))]
 mod script;
+#[cfg(test)]
 mod sending;
 
 use std::net::IpAddr;

@@ -1,15 +1,18 @@
 //! The flags that configure the stack, shared by the commands that run one.
 
+mod time;
+
 use std::net::IpAddr;
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use carousel_net::{
     BoxError, Builder, Cidr, CongestionControl, Device, Direction, Mode, Policy, PolicyError, Rate,
     Stack, WheelKind,
 };
 use clap::{Args, value_parser};
+
+pub(crate) use self::time::time;
 
 /// For every command that moves data.
 #[derive(Args, Clone)]
@@ -268,25 +271,6 @@ fn wheel(text: &str) -> Result<WheelKind, &'static str> {
         "multi-level" => Ok(WheelKind::MultiLevel),
         _ => Err("choose flat or multi-level"),
     }
-}
-
-pub(crate) fn time(text: &str) -> Result<Duration, &'static str> {
-    let text = text.trim().to_lowercase();
-    let units = [
-        ("ms", 1e-3),
-        ("us", 1e-6),
-        ("µs", 1e-6),
-        ("s", 1.0),
-        ("m", 60.0),
-        ("h", 3600.0),
-    ];
-    let seconds = units.into_iter().find_map(|(unit, scale)| {
-        Some(text.strip_suffix(unit)?.trim().parse::<f64>().ok()? * scale)
-    });
-    let seconds = seconds.or((text == "0").then_some(0.0));
-    seconds
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .ok_or("give a time with its unit, like 17.5ms, 200us or 1s")
 }
 
 fn packets(text: &str) -> Result<NonZeroU32, &'static str> {
