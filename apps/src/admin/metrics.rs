@@ -86,7 +86,7 @@ pub(super) fn encode(
     let drops = drops.map(|(cause, drops)| (vec![("cause", cause.into())], count(drops)));
     all.add(
         "drops_total",
-        "Frames and packets dropped, and QUIC clients refused.",
+        "Frames and packets dropped, and clients refused.",
         drops,
     );
 

@@ -19,6 +19,7 @@ use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use super::ahead::ReadAhead;
 use super::pool::Pool;
 use super::range::content_range;
+use super::reserve::Lease;
 
 /// Text and ranges of one file, in order. It holds no buffer between polls.
 #[derive(Default)]
@@ -117,6 +118,7 @@ impl http_body::Body for FileBody {
 
 /// An open file. It is read, never mapped, so truncating it costs one response and raises no signal.
 pub(super) struct Source {
+    _lease: Option<Lease>,
     /// Present until the drop.
     file: Option<Arc<File>>,
     path: PathBuf,
@@ -130,8 +132,9 @@ pub(super) struct Source {
 }
 
 impl Source {
-    pub(super) fn new(file: File, path: PathBuf, pool: Pool) -> Self {
+    pub(super) fn new(file: File, path: PathBuf, pool: Pool, lease: Option<Lease>) -> Self {
         Self {
+            _lease: lease,
             ahead: ReadAhead::new(&file),
             file: Some(Arc::new(file)),
             path,
@@ -255,7 +258,7 @@ mod tests {
         let content: Vec<u8> = (0..100_000u32).map(|i| (i % 251) as u8).collect();
         let file = tempfile::tempfile().unwrap();
         file.write_all_at(&content, 0).unwrap();
-        let mut source = Source::new(file, PathBuf::new(), Pool::new(1, 8).unwrap());
+        let mut source = Source::new(file, PathBuf::new(), Pool::new(1, 8).unwrap(), None);
         source.try_cache = false;
         let body = block_on(FileBody::range(source, 5..99_000).collect()).unwrap();
         assert_eq!(body.to_bytes(), content[5..99_000]);

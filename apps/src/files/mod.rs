@@ -11,6 +11,7 @@ mod folder;
 mod media;
 mod pool;
 mod range;
+mod reserve;
 mod target;
 #[cfg(test)]
 mod tests;
@@ -23,6 +24,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::SystemTime;
 
+use carousel_net::http::Peer;
 use futures_util::future::BoxFuture;
 use http::request::Parts;
 use http::{HeaderValue, Method, Request, Response, StatusCode, header};
@@ -36,6 +38,7 @@ use folder::{Entry, Folder};
 pub(crate) use media::type_of as media_type;
 use pool::Pool;
 use range::Selection;
+use reserve::Reserve;
 use target::Target;
 
 /// Serves the files beneath one folder. Clones share the disk threads.
@@ -46,6 +49,7 @@ struct Shared {
     folder: Folder,
     pool: Pool,
     cors: Cors,
+    reserve: Reserve,
 }
 
 impl Files {
@@ -55,6 +59,7 @@ impl Files {
             folder: Folder::new(folder)?,
             pool: Pool::new(DISK_THREADS, DISK_QUEUE)?,
             cors: Cors::new(origins),
+            reserve: Reserve::default(),
         })))
     }
 
@@ -89,10 +94,18 @@ impl Files {
         let media_type = media::type_of(&path);
 
         let shared = self.0.clone();
+        let client = request.extensions.get().map(Peer::address);
         let opened = self.0.pool.run(move || {
             Ok(match shared.folder.open(&path)? {
                 Entry::File(file, metadata) => {
-                    Some((Source::new(file, path, shared.pool.clone()), metadata))
+                    let lease = match client {
+                        Some(client) => shared.reserve.admit(&file, client.ip())?,
+                        None => None,
+                    };
+                    Some((
+                        Source::new(file, path, shared.pool.clone(), lease),
+                        metadata,
+                    ))
                 }
                 Entry::Folder => None,
             })

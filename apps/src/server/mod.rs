@@ -13,7 +13,7 @@ use std::time::Duration;
 
 use carousel_net::http::Body;
 use carousel_net::{BoxError, Core, ServerTls};
-use clap::Args;
+use clap::{Args, value_parser};
 use http::{Request, Response};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use tower_service::Service;
@@ -33,6 +33,9 @@ pub(crate) struct Server {
     /// HTTPS on TCP and HTTP/3 on UDP [default: port 8443 of the --listen address]
     #[arg(long, value_name = "ADDR:PORT", value_parser = address::parse)]
     listen_tls: Option<SocketAddr>,
+    /// Most connections at once; a full server favours the addresses that have few
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    max_connections: Option<u32>,
     #[command(flatten)]
     certificate: CertificateFlags,
     #[command(flatten)]
@@ -97,12 +100,17 @@ impl Server {
             .as_deref()
             .map(access_log::open)
             .transpose()?;
+        let cores = self.flags.cores();
+        let per_core = (self.max_connections).map(|all| (all as usize).div_ceil(cores));
         let log = access_log.clone();
         self.flags.builder(policy).run(move |core| async move {
             if core.index() == 0 {
                 operator.start(core.control(), stop.clone())?;
             }
             let mut server = carousel_net::http::Server::new(&core);
+            if let Some(limit) = per_core {
+                server.set_max_connections(limit);
+            }
             let plain = server.listen(plain).map_err(blame("--listen"))?;
             let secure = server
                 .listen_tls(secure, &tls)

@@ -66,6 +66,11 @@ pub(crate) trait TcpDriver {
     /// Takes an established connection from the backlog.
     fn accept_tcp(&mut self, now: Timestamp, listener: ListenerId) -> io::Result<Opened>;
 
+    /// Whether a connection took from the last sixteenth of the process's file descriptors.
+    fn is_among_the_last(&self, _stream: TcpId) -> bool {
+        false
+    }
+
     /// Stops listening and resets the backlog.
     fn close_listener(&mut self, now: Timestamp, listener: ListenerId);
 

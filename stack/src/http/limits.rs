@@ -1,4 +1,4 @@
-//! What a peer may cost. docs/http.md lists these for users.
+//! What a peer may cost. docs/limits.md lists these for users.
 
 use std::time::Duration;
 
@@ -10,6 +10,10 @@ pub(super) const HEADER_FIELDS: usize = 100;
 
 /// Requests at once on an HTTP/2 connection: the least that RFC 9113, 6.5.2 recommends.
 pub(super) const STREAMS: u32 = 100;
+
+/// Requests that a client may cancel or botch before their answers, between two looks of the
+/// watchdog. Leaving a page cancels at most [`STREAMS`].
+pub(super) const CANCELLATIONS: usize = 1000;
 
 /// How much of a body is taken from the application before the layer below has room for it.
 pub(super) const SEND_BUFFER: usize = 64 << 10;

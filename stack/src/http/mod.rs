@@ -24,6 +24,7 @@
 
 mod body;
 mod client;
+mod crowd;
 #[cfg(fuzzing)]
 pub(crate) mod fuzz;
 mod handler;

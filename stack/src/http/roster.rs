@@ -1,22 +1,24 @@
-//! A server's connections, for telling them to end and seeing that they have.
+//! A server's connections: admitting them, telling them to end, and seeing that they have.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
 
+use super::crowd::{Crowd, Seat};
 use crate::runtime::{park, unpark};
 
 /// The server's end. Dropping it stops every connection.
-#[derive(Default)]
 pub(super) struct Roster(Rc<RefCell<Shared>>);
 
 /// A connection's end.
 pub(super) struct Member {
     shared: Rc<RefCell<Shared>>,
     index: usize,
+    seat: Seat,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,21 +28,49 @@ pub(super) enum Phase {
     /// Connections finish their requests and take no more.
     Draining,
     Stopped,
+    /// One connection's alone: the server was full, and gave its place to another client.
+    Displaced,
 }
 
 #[derive(Default)]
 struct Shared {
     phase: Phase,
-    members: Slab<Option<Waker>>,
+    members: Slab<Entry>,
+    /// The indices of the members that have not been displaced.
+    crowd: Crowd<usize>,
+    capacity: usize,
     server: Option<Waker>,
 }
 
+#[derive(Default)]
+struct Entry {
+    waker: Option<Waker>,
+    displaced: bool,
+}
+
 impl Roster {
-    pub(super) fn enrol(&self) -> Member {
-        Member {
-            shared: self.0.clone(),
-            index: self.0.borrow_mut().members.insert(None),
+    pub(super) fn new(capacity: usize) -> Self {
+        Self(Rc::new(RefCell::new(Shared {
+            capacity,
+            ..Shared::default()
+        })))
+    }
+
+    /// Admits a connection from `client`. If the server is full, or its device `is_short` of room,
+    /// that takes the place of a source that has more.
+    pub(super) fn enrol(&self, client: IpAddr, is_short: bool) -> Option<Member> {
+        let shared = &mut *self.0.borrow_mut();
+        if is_short || shared.crowd.len() >= shared.capacity {
+            let other = &mut shared.members[shared.crowd.make_room_for(client)?];
+            other.displaced = true;
+            unpark(&mut other.waker);
         }
+        let index = shared.members.insert(Entry::default());
+        Some(Member {
+            shared: self.0.clone(),
+            index,
+            seat: shared.crowd.enter(client, index),
+        })
     }
 
     /// Enters `phase`, and waits until no connection is left.
@@ -62,7 +92,7 @@ impl Roster {
         shared
             .members
             .iter_mut()
-            .for_each(|(_, waker)| unpark(waker));
+            .for_each(|(_, entry)| unpark(&mut entry.waker));
     }
 }
 
@@ -76,8 +106,12 @@ impl Member {
     /// The server's phase. The task is woken when it changes.
     pub(super) fn phase(&self, cx: &Context<'_>) -> Phase {
         let mut shared = self.shared.borrow_mut();
-        let _: Poll<()> = park(&mut shared.members[self.index], cx);
-        shared.phase
+        let entry = &mut shared.members[self.index];
+        let _: Poll<()> = park(&mut entry.waker, cx);
+        match entry.displaced {
+            true => Phase::Displaced,
+            false => shared.phase,
+        }
     }
 }
 
@@ -85,6 +119,7 @@ impl Drop for Member {
     fn drop(&mut self) {
         let mut shared = self.shared.borrow_mut();
         shared.members.remove(self.index);
+        shared.crowd.leave(self.seat);
         if shared.members.is_empty() {
             unpark(&mut shared.server);
         }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use futures_util::future::{join_all, select};
 use http::{HeaderValue, Request, Response};
 use tower_service::Service;
-use tracing::warn;
+use tracing::{debug, warn};
 
 use super::handler::Handler;
 use super::roster::{Phase, Roster};
@@ -23,6 +23,7 @@ use crate::{BoxError, Core, Error, ServerTls, quic, tcp};
 pub struct Server {
     core: Core,
     listeners: Vec<Listener>,
+    max_connections: usize,
 }
 
 #[derive(Debug)]
@@ -38,7 +39,18 @@ impl Server {
         Self {
             core: core.clone(),
             listeners: Vec::new(),
+            max_connections: usize::MAX,
         }
+    }
+
+    /// Limits this core's connections, over all its listeners. Without a limit, the server is full
+    /// when the process is nearly out of file descriptors.
+    ///
+    /// A full server turns a new client away at once, unless another source has at least two
+    /// connections more than the client's: then that one's newest is cut. A source is an IPv4
+    /// address or an IPv6 /64.
+    pub fn set_max_connections(&mut self, limit: usize) {
+        self.max_connections = limit;
     }
 
     /// Listens for HTTP/1.1 without TLS, and for HTTP/2 from clients that begin with it. Returns
@@ -107,8 +119,12 @@ impl Server {
             let message = "the HTTP server has no address; call `listen` or `listen_tls` first";
             return Err(Error::Settings(message.into()));
         }
-        let Self { core, listeners } = self;
-        let (handler, roster) = (Handler::new(service), Roster::default());
+        let Self {
+            core,
+            listeners,
+            max_connections,
+        } = self;
+        let (handler, roster) = (Handler::new(service), Roster::new(max_connections));
         let accepting = listeners
             .into_iter()
             .map(|listener| listener.run(&core, &handler, &roster));
@@ -135,8 +151,9 @@ where
     S: Service<Request<Body>, Response = Response<B>, Error: Into<BoxError>> + Clone + 'static,
     B: http_body::Body<Error: Into<BoxError>> + 'static,
 {
-    let roster = Roster::default();
-    let watchdog = Watchdog::new(connection.core(), roster.enrol());
+    let roster = Roster::new(1);
+    let member = roster.enrol(connection.peer_addr().ip(), false);
+    let watchdog = Watchdog::new(connection.core(), member.expect("an empty roster has room"));
     let core = connection.core().clone();
     // As a task, so that it outlives the roster and ends the connection as a stopped server does.
     core.spawn(over_quic::serve(
@@ -157,7 +174,7 @@ impl Listener {
         }
     }
 
-    /// Accepts a connection, and gives it a task.
+    /// Accepts a connection, and gives it a task or turns it away.
     fn poll_accept(
         &self,
         cx: &Context<'_>,
@@ -165,18 +182,31 @@ impl Listener {
         handler: &Handler,
         roster: &Roster,
     ) -> Poll<io::Result<()>> {
-        let watchdog = || Watchdog::new(core, roster.enrol());
+        let admit = |client: SocketAddr, is_short| {
+            let member = roster.enrol(client.ip(), is_short);
+            if member.is_none() {
+                debug!(%client, "the server is full");
+                core.engine().meters.refused += 1;
+            }
+            member.map(|member| Watchdog::new(core, member))
+        };
         match self {
             Self::Tcp(listener, alt_svc) => listener.poll_accept(cx).map_ok(|stream| {
+                let Some(watchdog) = admit(stream.peer_addr(), stream.is_among_the_last()) else {
+                    return stream.reset();
+                };
                 core.spawn(over_tcp::serve(
                     stream,
                     alt_svc.clone(),
                     handler.clone(),
-                    watchdog(),
+                    watchdog,
                 ));
             }),
             Self::Quic(listener) => listener.poll_accept(cx).map_ok(|connection| {
-                core.spawn(over_quic::serve(connection, handler.clone(), watchdog()));
+                let Some(watchdog) = admit(connection.peer_addr(), false) else {
+                    return over_quic::refuse(&connection);
+                };
+                core.spawn(over_quic::serve(connection, handler.clone(), watchdog));
             }),
         }
     }

@@ -1,4 +1,4 @@
-//! Ending a server's connection when it is idle, when its client stalls, or when the server stops.
+//! Ending a server's connection when it is idle, when its client stalls or floods, or when the server stops.
 //!
 //! Time spent waiting for the service or for the shaper never counts against a client.
 
@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 
-use super::limits::PATIENCE;
+use super::limits::{CANCELLATIONS, PATIENCE};
 use super::roster::{Member, Phase};
 use crate::Core;
 
@@ -44,6 +44,10 @@ pub(super) enum Verdict {
     Stalled,
     #[error("the server stopped")]
     Stopped,
+    #[error("the server is full")]
+    Full,
+    #[error("the client cancelled over {CANCELLATIONS} requests within {TICK:?}")]
+    Flooded,
 }
 
 impl Watchdog {
@@ -84,9 +88,15 @@ impl Watchdog {
                 Phase::Serving => {}
                 Phase::Draining => self.draining.set(true),
                 Phase::Stopped => return Poll::Ready(Err(Verdict::Stopped)),
+                Phase::Displaced => return Poll::Ready(Err(Verdict::Full)),
+            }
+            // Each new request wakes this task.
+            if self.activity.0.cancelled.load(Relaxed) > CANCELLATIONS {
+                return Poll::Ready(Err(Verdict::Flooded));
             }
             while tick.poll_unpin(cx).is_ready() {
                 tick = self.core.sleep(TICK);
+                self.activity.0.cancelled.store(0, Relaxed);
                 match record.judge(&self.activity, &probe(cx)) {
                     Some(Verdict::Idle) if !self.is_draining() => self.draining.set(true),
                     Some(verdict) => return Poll::Ready(Err(verdict)),
@@ -140,6 +150,8 @@ struct Counts {
     waits: [AtomicUsize; 3],
     /// Changes with every sign of progress.
     events: AtomicUsize,
+    /// Requests since the last tick that ended before their answer.
+    cancelled: AtomicUsize,
 }
 
 #[derive(Clone, Copy)]
@@ -159,6 +171,11 @@ impl Activity {
         Hold(self.clone(), wait)
     }
 
+    /// Notes a request, which counts as cancelled unless it is [answered](Attempt::answered).
+    pub(super) fn attempt(&self) -> Attempt {
+        Attempt(Some(self.clone()))
+    }
+
     /// Keeps a wait in `slot` for as long as an operation's polls are pending.
     pub(super) fn track<T>(&self, wait: Wait, slot: &mut Option<Hold>, poll: Poll<T>) -> Poll<T> {
         *slot = poll
@@ -169,6 +186,24 @@ impl Activity {
 
     fn waits_for(&self, wait: Wait) -> bool {
         self.0.waits[wait as usize].load(Relaxed) > 0
+    }
+}
+
+/// A request without an answer. Cancelling frees its stream at once, so the limit on streams does
+/// not bound how fast a client can start work.
+pub(super) struct Attempt(Option<Activity>);
+
+impl Attempt {
+    pub(super) fn answered(mut self) {
+        self.0 = None;
+    }
+}
+
+impl Drop for Attempt {
+    fn drop(&mut self) {
+        if let Some(activity) = &self.0 {
+            activity.0.cancelled.fetch_add(1, Relaxed);
+        }
     }
 }
 

@@ -21,7 +21,7 @@ pub struct CoreStats {
     pub segments: usize,
     /// Connections that have begun.
     pub opened_connections: u64,
-    /// QUIC clients that were turned away.
+    /// Clients that a QUIC listener or a full HTTP server turned away.
     pub refused_connections: u64,
     /// Packets dropped for exceeding their sender's share.
     pub policed_packets: u64,

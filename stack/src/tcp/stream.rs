@@ -14,7 +14,7 @@ use futures_util::{AsyncRead, AsyncWrite};
 
 use super::connection::{Connection, Side};
 use super::session::Session;
-use crate::device::driver::Opened;
+use crate::device::driver::{Opened, TcpId};
 use crate::queue::SendQueue;
 use crate::runtime::Key;
 use crate::{Core, Stats};
@@ -29,6 +29,7 @@ use crate::{Core, Stats};
 pub struct Stream {
     core: Core,
     connection: Rc<RefCell<Connection>>,
+    id: TcpId,
     local: SocketAddr,
     peer: SocketAddr,
 }
@@ -47,6 +48,7 @@ impl Stream {
         Self {
             core: core.clone(),
             connection,
+            id: stream,
             local,
             peer,
         }
@@ -123,6 +125,11 @@ impl Stream {
 
     pub(super) async fn established(&self) -> io::Result<()> {
         poll_fn(|cx| self.connection.borrow_mut().poll_established(cx)).await
+    }
+
+    /// Whether the device had little room left when it opened this connection.
+    pub(crate) fn is_among_the_last(&self) -> bool {
+        self.core.engine().driver.is_among_the_last(self.id)
     }
 
     pub(crate) fn key(&self) -> Key {

@@ -5,12 +5,14 @@
 
 use std::io::{self, IoSlice, Read};
 use std::net::{Shutdown, SocketAddr};
+use std::os::fd::AsRawFd;
 use std::time::Duration;
 
 use bytes::Bytes;
 use carousel_pacer::{Rate, Timestamp};
 use mio::net::{TcpListener, TcpStream};
 use mio::{Interest, Registry};
+use rustix::process::{Resource, getrlimit};
 use slab::Slab;
 use socket2::{SockRef, Type};
 use tracing::warn;
@@ -61,6 +63,13 @@ impl TcpDriver for Sockets {
                 }
             }
         }
+    }
+
+    /// The kernel hands out the lowest free descriptor, so all below this one were taken.
+    fn is_among_the_last(&self, TcpId(key): TcpId) -> bool {
+        let socket = self.tcp.streams[key].socket.as_ref();
+        let limit = getrlimit(Resource::Nofile).current;
+        (socket.zip(limit)).is_some_and(|(it, limit)| it.as_raw_fd() as u64 >= limit - limit / 16)
     }
 
     fn close_listener(&mut self, _now: Timestamp, ListenerId(key): ListenerId) {

@@ -15,7 +15,7 @@ mod server;
 use std::time::Duration;
 
 pub(super) use self::client::Client;
-pub(super) use self::server::serve;
+pub(super) use self::server::{refuse, serve};
 
 /// The ALPN name.
 pub(super) const PROTOCOL: &[u8] = b"h3";

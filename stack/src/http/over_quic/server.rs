@@ -59,10 +59,16 @@ pub(in crate::http) async fn serve(quic: quic::Connection, handler: Handler, wat
             let code = match verdict {
                 Verdict::Idle => Code::H3_NO_ERROR,
                 Verdict::Stalled | Verdict::Stopped => Code::H3_REQUEST_CANCELLED,
+                Verdict::Full | Verdict::Flooded => Code::H3_EXCESSIVE_LOAD,
             };
             quic.close(code.value(), verdict.to_string());
         }
     }
+}
+
+/// Turns away a client that the server has no room for.
+pub(in crate::http) fn refuse(quic: &quic::Connection) {
+    quic.close(Code::H3_EXCESSIVE_LOAD.value(), Verdict::Full.to_string());
 }
 
 struct Session {
@@ -176,6 +182,7 @@ impl Responder {
     }
 
     async fn answer(&self, resolver: Resolver, sender: &Sender) -> io::Result<()> {
+        let attempt = self.activity.attempt();
         let head = self.activity.hold(Wait::Peer);
         head.progress();
         let (request, mut stream) = match resolver.resolve_request().await {
@@ -204,6 +211,7 @@ impl Responder {
             .handler
             .respond(request.map(|()| body), peer, &self.activity)
             .await;
+        attempt.answered();
 
         let (mut head, body) = response.into_parts();
         remove_connection_fields(&mut head.headers);

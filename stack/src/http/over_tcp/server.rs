@@ -98,9 +98,11 @@ async fn speak(
         let length = length::declared(request.headers()).unwrap_or(None);
         let request = request.map(|body| Body::new(Measured::new(body, length)));
         let (activity, alt_svc) = (activity.clone(), alt_svc.clone());
+        let attempt = activity.attempt();
         handler
             .respond(request, peer.clone(), &activity)
             .map(move |mut response| {
+                attempt.answered();
                 if let Some(alt_svc) = alt_svc {
                     response.headers_mut().entry(ALT_SVC).or_insert(alt_svc);
                 }

@@ -122,3 +122,22 @@ fn a_handler_whose_client_has_gone_is_dropped() {
         assert_eq!(bed.alive(), 0, "via {via:?}");
     }
 }
+
+#[test]
+fn only_a_client_that_cancels_fast_is_cut() {
+    for via in [Via::Http2, Via::Http3] {
+        for (pause, is_kept) in [(12, true), (4, false)] {
+            let mut bed = Bed::new();
+            let (mut client, core) = (bed.connect(via), bed.core.clone());
+            let last = bed.run(async move {
+                for _ in 0..1500 {
+                    let answer = client.send(get("/sleep/9"));
+                    _ = core.timeout(pause * MILLISECOND, answer).await;
+                }
+                fetch(&mut client, get("/bytes/1")).await
+            });
+            assert_eq!(last.is_ok(), is_kept, "{via:?}: {last:?}");
+            bed.assert_serves(via);
+        }
+    }
+}
