@@ -30,6 +30,7 @@ mod process;
 mod senders;
 mod server;
 mod site;
+mod soak;
 mod topology;
 
 pub use analysis::{Pacing, jain_index};
@@ -45,4 +46,5 @@ pub use process::{PATIENCE, Process, raise_file_limit, run, wait_until};
 pub use senders::{Progress, Senders};
 pub use server::{Server, carousel};
 pub use site::Site;
+pub use soak::{Sample, Soak};
 pub use topology::Bridged;

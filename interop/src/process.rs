@@ -5,7 +5,7 @@ use std::process::{Child, Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, setrlimit};
+use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process, prlimit, setrlimit};
 use tempfile::NamedTempFile;
 
 /// How long anything may take before it counts as hung, on a machine that is busy with other tests.
@@ -110,6 +110,29 @@ impl Process {
         let stats = fs::read_to_string(format!("/proc/{}/statm", self.id())).unwrap();
         let pages: u64 = stats.split(' ').nth(1).unwrap().parse().unwrap();
         pages * rustix::param::page_size() as u64
+    }
+
+    /// The most that [`resident_bytes`](Self::resident_bytes) has been.
+    pub fn peak_resident_bytes(&self) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
+        let mut words = status
+            .split_whitespace()
+            .skip_while(|word| *word != "VmHWM:");
+        words.nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+
+    /// How many file descriptors it has open.
+    pub fn descriptors(&self) -> usize {
+        fs::read_dir(format!("/proc/{}/fd", self.id()))
+            .unwrap()
+            .count()
+    }
+
+    /// Sets its soft limit on `resource`.
+    pub fn limit(&self, resource: Resource, value: u64) {
+        let mut limit = getrlimit(resource);
+        limit.current = Some(value);
+        prlimit(Some(Pid::from_child(&self.child)), resource, limit).unwrap();
     }
 }
 
