@@ -232,7 +232,7 @@ impl<T: Copy> AckShaper<T> {
             return syn.window;
         };
         let window = match connection.opened {
-            Some((seq, window)) if seq == syn.seq => window,
+            Some((seq, window)) if seq == syn.seq => window.min(syn.window),
             _ => {
                 if self.streams[flow.index as usize].take().is_some() {
                     self.shares.use_policing(now, flow);

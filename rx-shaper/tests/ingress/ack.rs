@@ -276,6 +276,16 @@ fn a_sender_gains_nothing_by_ignoring_the_window_or_repeating_itself() {
 }
 
 #[test]
+fn a_repeated_syn_offers_no_more_than_the_receiver_does() {
+    for rule in [AckRule::Window, AckRule::Number] {
+        let mut bed = Bed::new(rule);
+        bed.handshake(false, [Some(7); 2]);
+        let again = segment(SYN | ACK, REPLY - 1, BASE, 500, &syn_options(Some(7)), 0);
+        assert_eq!(bed.outbound(again.clone()), Some(again));
+    }
+}
+
+#[test]
 fn resets_and_stray_syns_pass_and_change_nothing() {
     let mut bed = Bed::new(AckRule::Window);
     let first = bed.handshake(false, [Some(7); 2]);
