@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use peer_contract::{Case, Download, MIDWAY, RESERVED_VERSION, Request, Settings, socket_towards};
+use quiche::RecvInfo;
 use quiche::h3::{self, Event, Header, NameValue};
 
 use crate::socket::{Inbox, Socket};
@@ -60,12 +61,14 @@ pub fn run(settings: &Settings) -> Result<()> {
                 let (ours, theirs) = (quic.local_error(), quic.peer_error());
                 bail!("closed early: by us {ours:?}, by the server {theirs:?}");
             }
-            // What was under way during a migration still comes to the former port.
+            // What was under way during a migration still comes to the former port. quiche takes it
+            // as the new path's, since it fails on what a server may still ask of the old one.
+            let to = socket.local;
             let leftovers = former.as_mut().map(|it| (it, Some(Instant::now())));
             let current = (&mut socket, quic.timeout_instant());
             for (socket, deadline) in [current].into_iter().chain(leftovers) {
                 for (datagram, info) in socket.receive(&mut inbox, deadline)? {
-                    if let Err(error) = quic.recv(datagram, info) {
+                    if let Err(error) = quic.recv(datagram, RecvInfo { to, ..info }) {
                         eprintln!("a datagram was refused: {error}");
                     }
                 }
