@@ -12,8 +12,8 @@ use futures_util::future::join_all;
 use crate::CoreStats;
 use crate::runtime::{Key, Remote};
 
-/// Changes a running stack's or bridge's policy and reads its statistics. It is `Send`, `Sync` and cheap to
-/// clone, and its futures run under any executor.
+/// Changes a running stack's or bridge's policy and reads its statistics. It is `Send`, `Sync`
+/// and cheap to clone, and its futures run under any executor.
 ///
 /// No core ever waits for it: each finds a message in its mailbox between two batches.
 ///
@@ -108,8 +108,8 @@ impl Control {
         name: &str,
     ) -> Result<(), UnknownClass> {
         let policy = self.0.policy.load();
-        if !policy.ingress().is_some_and(|tree| tree.has_class(name)) {
-            policy.check_class(name)?;
+        if !policy.has_class(name) && !policy.ingress().is_some_and(|tree| tree.has_class(name)) {
+            return Err(UnknownClass::new(name));
         }
         let name = name.to_owned();
         core.run(move |engine| engine.set_class(connection, &name));

@@ -1,4 +1,5 @@
-//! The fuzz targets' way to private code. It exists only under `--cfg fuzzing`.
+//! The fuzz targets' way to private code. It exists only under `--cfg fuzzing`, and may change in
+//! any release.
 //!
 //! Each function takes a fuzzer's input, and panics if an invariant does not hold.
 

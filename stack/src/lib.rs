@@ -11,6 +11,7 @@ mod control;
 mod device;
 mod error;
 #[cfg(fuzzing)]
+#[doc(hidden)]
 pub mod fuzz;
 mod host;
 pub mod http;
@@ -30,7 +31,7 @@ pub use bridge::Bridge;
 pub use bytes::Bytes;
 pub use carousel_pacer::{
     Class, ClassStats, Direction, FleetMember, FleetReport, Match, Mode, ParseRateError, Policy,
-    PolicyError, Protocol, Rate, Timestamp, UnknownClass, WheelKind,
+    PolicyError, Protocol, Rate, Timestamp, UnknownClass,
 };
 pub use congestion::CongestionControl;
 pub use control::Control;

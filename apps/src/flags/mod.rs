@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use carousel_net::{
     BoxError, Builder, Cidr, CongestionControl, Device, Direction, Mode, Policy, PolicyError, Rate,
-    Stack, WheelKind,
+    Stack,
 };
 use clap::{Args, value_parser};
 
@@ -134,7 +134,7 @@ impl PolicyFlags {
 }
 
 pub(crate) fn class_count(policy: &Policy) -> usize {
-    policy.class_count() + policy.ingress().map_or(0, Policy::class_count)
+    policy.classes().len() + policy.ingress().map_or(0, |tree| tree.classes().len())
 }
 
 /// Settings in force, as labels and values for the lines printed at start.
@@ -219,9 +219,6 @@ pub(crate) struct ServerFlags {
     pub(crate) egress: EgressFlags,
     #[command(flatten)]
     cores: CoreFlags,
-    /// The timing wheel's layout: flat or multi-level [default: multi-level]
-    #[arg(long, value_name = "KIND", value_parser = wheel)]
-    wheel: Option<WheelKind>,
     #[command(flatten)]
     pub(crate) stack: StackFlags,
 }
@@ -229,7 +226,6 @@ pub(crate) struct ServerFlags {
 impl ServerFlags {
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
         let builder = self.cores.apply(self.stack.builder(policy));
-        let builder = self.wheel.into_iter().fold(builder, Builder::wheel);
         self.egress.set_burst(builder)
     }
 
@@ -262,14 +258,6 @@ fn congestion(text: &str) -> Result<CongestionControl, &'static str> {
         "cubic" => Ok(CongestionControl::Cubic),
         "bbr" => Ok(CongestionControl::Bbr),
         _ => Err("choose cubic or bbr"),
-    }
-}
-
-fn wheel(text: &str) -> Result<WheelKind, &'static str> {
-    match text.to_ascii_lowercase().as_str() {
-        "flat" => Ok(WheelKind::Flat),
-        "multi-level" => Ok(WheelKind::MultiLevel),
-        _ => Err("choose flat or multi-level"),
     }
 }
 

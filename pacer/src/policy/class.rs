@@ -97,11 +97,6 @@ impl Class {
         &self.name
     }
 
-    /// The name of the class above it, unless that is the root.
-    pub fn parent(&self) -> Option<&str> {
-        self.parent.as_deref()
-    }
-
     /// Its ceiling.
     pub fn rate(&self) -> Option<Rate> {
         self.rate

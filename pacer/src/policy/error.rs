@@ -46,7 +46,9 @@ impl std::error::Error for PolicyError {}
 pub struct UnknownClass(String);
 
 impl UnknownClass {
-    pub(crate) fn new(name: &str) -> Self {
+    /// For carousel-net. It may change in any release.
+    #[doc(hidden)]
+    pub fn new(name: &str) -> Self {
         Self(quote(name))
     }
 }

@@ -71,13 +71,13 @@ impl Direction {
 
 impl Policy {
     /// The most classes in a policy. Instances of a per-peer class count as one.
-    pub const MAX_CLASSES: usize = 200_000;
+    const MAX_CLASSES: usize = 200_000;
 
     /// The most levels of classes under the root.
-    pub const MAX_DEPTH: usize = 16;
+    const MAX_DEPTH: usize = 16;
 
     /// The most classes that are [shared by a fleet](Class::fleet).
-    pub const MAX_FLEET_CLASSES: usize = 256;
+    const MAX_FLEET_CLASSES: usize = 256;
 
     /// A policy that limits nothing.
     pub fn new() -> Self {
@@ -109,7 +109,8 @@ impl Policy {
     ///
     /// # Errors
     ///
-    /// For a repeated name, an unknown parent, a cycle, or anything past a documented limit.
+    /// For a repeated name, an unknown parent, a cycle, or a [`Class`] past one of its limits. A
+    /// policy has at most 200,000 classes in 16 levels, and a fleet shares at most 256 of them.
     pub fn with_classes(
         mut self,
         classes: impl IntoIterator<Item = Class>,
@@ -201,23 +202,6 @@ impl Policy {
     /// Whether a class has this name, in any letter case.
     pub fn has_class(&self, name: &str) -> bool {
         self.plan.find(name).is_some()
-    }
-
-    /// Like [`has_class`](Self::has_class).
-    ///
-    /// # Errors
-    ///
-    /// If no class has the name.
-    pub fn check_class(&self, name: &str) -> Result<(), UnknownClass> {
-        match self.has_class(name) {
-            true => Ok(()),
-            false => Err(UnknownClass::new(name)),
-        }
-    }
-
-    /// The number of classes.
-    pub fn class_count(&self) -> usize {
-        self.plan.classes.len()
     }
 
     pub(crate) fn overhead(&self) -> u32 {

@@ -23,7 +23,9 @@ impl<T: Copy> Shaper<T> {
         flow: FlowId,
         name: &str,
     ) -> Result<(), UnknownClass> {
-        self.policy.check_class(name)?;
+        if !self.policy.has_class(name) {
+            return Err(UnknownClass::new(name));
+        }
         if let Some(state) = self.flows.get_mut(flow) {
             state.chosen_class = Some(name.into());
             self.replace_instance(now, flow.index);
@@ -80,11 +82,6 @@ impl<T: Copy> Shaper<T> {
             self.tree
                 .set_rate(now, class.node, self.policy.ceiling(spec), Debt::Keep);
         }
-    }
-
-    /// The policy in force.
-    pub fn policy(&self) -> &Policy {
-        &self.policy
     }
 
     pub(super) fn acquire_instance(

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use super::{FlowId, FlowStats, Shaper};
-use crate::policy::SpecId;
 
 /// A class's counters, for everything in and under it, and for all instances of a per-peer class.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -43,18 +42,34 @@ impl<T: Copy> Shaper<T> {
         Some(self.instances.stats(&self.tree, spec))
     }
 
-    /// The counters of all flows together.
-    pub fn root_stats(&self) -> ClassStats {
-        self.instances.stats(&self.tree, SpecId::ROOT)
-    }
-
     /// The segments between stamp and completion: at most two for each flow.
     pub fn segments(&self) -> usize {
         self.segments
     }
+}
 
-    /// The stamps in the wheel: at most one for each flow and each class.
-    pub fn stamps(&self) -> usize {
-        self.tree.stamps()
+#[cfg(test)]
+mod tests {
+    use crate::{FlowKey, Policy, Protocol, Rate, ShaperConfig, Timestamp, Usage};
+
+    use super::*;
+
+    #[test]
+    fn a_flow_has_one_stamp_however_often_its_rate_changes() {
+        let (mut shaper, now) = (
+            Shaper::new(ShaperConfig::new(), &Policy::new()),
+            Timestamp::ZERO,
+        );
+        let key = FlowKey::new(Protocol::Udp, [192, 0, 2, 1].into(), 443);
+        let flow = shaper.add_flow(now, (), key);
+        shaper.set_pace(now, flow, Some(Rate::from_mbit(100)));
+        shaper.set_backlogged(now, flow, true);
+        shaper.charge(now, flow, Usage::new(64_000, 1));
+        for mbit in 1..100 {
+            shaper.set_congestion_rate(now, flow, Some(Rate::from_mbit(mbit)));
+            assert_eq!(shaper.tree.stamps(), 1);
+        }
+        shaper.remove_flow(now, flow);
+        assert_eq!(shaper.tree.stamps(), 0);
     }
 }

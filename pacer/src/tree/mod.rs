@@ -299,6 +299,7 @@ impl Tree {
     }
 
     /// The number of stamps in the wheel.
+    #[cfg(test)]
     pub(crate) fn stamps(&self) -> usize {
         self.wheel.len()
     }

@@ -234,13 +234,12 @@ fn a_new_rate_applies_at_once() {
 }
 
 #[test]
-fn a_rate_that_changes_all_the_time_keeps_one_stamp_and_its_mean() {
+fn a_rate_that_changes_all_the_time_keeps_its_mean() {
     let mut sim = Sim::new(&Policy::new());
     sim.add(1, None);
     for step in 0..100_000 {
         let (shaper, now, id) = sim.parts(0);
         shaper.set_congestion_rate(now, id, mbit([1, 19][step % 2]));
-        assert!(shaper.stamps() <= 1);
         sim.run(us(70));
     }
     assert_near(sim.mbit(0, &(sim.log[0].at..sim.now)), 10.0, 0.1);
@@ -278,7 +277,7 @@ fn a_removed_flow_leaves_nothing_behind() {
     sim.run(ms(1));
     let (shaper, now, old) = sim.parts(0);
     shaper.remove_flow(now, old);
-    assert_eq!((shaper.next_departure(), shaper.stamps()), (None, 0));
+    assert_eq!(shaper.next_departure(), None);
 
     let new = sim.add(1, None);
     sim.flows[new].completes = false;

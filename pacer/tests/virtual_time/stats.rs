@@ -28,7 +28,6 @@ fn classes_count_what_is_under_them_across_peers_and_policies() {
         (shaper.class_stats("1").unwrap(), 0..2, 7, 1),
         (shaper.class_stats("2").unwrap(), 2..3, 7, 0),
         (shaper.class_stats("Video").unwrap(), 0..3, 14, 1),
-        (shaper.root_stats(), 0..4, 14, 2),
     ] {
         let bytes = sim.bytes(flows, &span) as u64 + extra;
         assert_eq!((stats.bytes, stats.flows), (bytes, left));

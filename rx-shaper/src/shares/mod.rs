@@ -277,6 +277,9 @@ impl<T: Copy> Shares<T> {
     }
 
     /// Adds a sender that gets no grants, and is held to its share by [`admit`](Self::admit).
+    ///
+    /// Both are for carousel-net, and may change in any release.
+    #[doc(hidden)]
     pub fn add_policed_flow(&mut self, now: Timestamp, tag: T, key: FlowKey) -> FlowId {
         let index = self.flows.vacant_key() as u32;
         let scheduled = self.shaper.add_flow(now, index, key);
@@ -322,6 +325,7 @@ impl<T: Copy> Shares<T> {
 
     /// Judges a policed flow's packet by its phantom queue. Other flows' packets pass, and so do
     /// those without payload.
+    #[doc(hidden)]
     #[inline]
     pub fn admit(&mut self, now: Timestamp, flow: FlowId, bytes: usize) -> Verdict {
         self.offer(now, flow, bytes).0

@@ -31,7 +31,6 @@ impl Stack {
             cores: 1,
             busy_poll: false,
             burst: None,
-            wheel: WheelKind::MultiLevel,
             policy: Policy::new(),
             congestion: CongestionControl::default(),
             device: device::Settings::default(),
@@ -46,7 +45,6 @@ pub struct Builder {
     cores: usize,
     busy_poll: bool,
     burst: Option<NonZeroU32>,
-    wheel: WheelKind,
     policy: Policy,
     congestion: CongestionControl,
     device: device::Settings,
@@ -70,12 +68,6 @@ impl Builder {
     /// least 2 packets. No burst exceeds 64 kB.
     pub fn burst(mut self, packets: NonZeroU32) -> Self {
         self.burst = Some(packets);
-        self
-    }
-
-    /// Sets the layout of each core's timing wheel. The default is multi-level.
-    pub fn wheel(mut self, kind: WheelKind) -> Self {
-        self.wheel = kind;
         self
     }
 
@@ -192,12 +184,9 @@ impl Builder {
             true => SPINNING_GRANULARITY,
             false => SLEEPING_GRANULARITY,
         };
-        let mut wheel = WheelConfig::new()
-            .with_kind(self.wheel)
+        let wheel = WheelConfig::new()
+            .with_kind(WheelKind::MultiLevel)
             .with_granularity(granularity);
-        if self.wheel == WheelKind::Flat {
-            wheel = wheel.with_horizon(granularity * SLOTS);
-        }
         let config = ShaperConfig::new().with_wheel(wheel);
         match self.burst {
             Some(packets) => config.with_burst(packets),
@@ -242,6 +231,3 @@ const MAX_CORES: usize = 256;
 const SLEEPING_GRANULARITY: Duration = Duration::from_micros(50);
 
 const SPINNING_GRANULARITY: Duration = Duration::from_micros(1);
-
-/// Slots in a flat wheel. A departure past the last goes round again.
-const SLOTS: u32 = 1 << 16;

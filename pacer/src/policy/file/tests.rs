@@ -201,7 +201,7 @@ fn limits_are_reached_and_then_refused() {
             },
         )
     };
-    assert_eq!(chain(16).parse::<Policy>().unwrap().class_count(), 16);
+    assert_eq!(chain(16).parse::<Policy>().unwrap().classes().len(), 16);
     assert!(refusal(&chain(17)).contains("more than 16 levels"));
     assert!(refusal(&format!("egress = {}", "[".repeat(100_000))).contains("not valid TOML"));
 
