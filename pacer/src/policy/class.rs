@@ -24,10 +24,11 @@ pub struct Class {
 impl Class {
     /// A class under the root, which matches no flow.
     ///
-    /// A name has 1 to 128 bytes and no control characters. Letter case does not tell names apart.
+    /// A name has 1 to 128 bytes and no control characters. Spaces around it are dropped, and
+    /// letter case does not tell names apart.
     pub fn new(name: impl Into<String>) -> Self {
         Self {
-            name: name.into(),
+            name: name.into().trim().into(),
             parent: None,
             rate: None,
             pace: None,
@@ -41,7 +42,7 @@ impl Class {
 
     /// Puts the class under another.
     pub fn with_parent(mut self, name: impl Into<String>) -> Self {
-        self.parent = Some(name.into());
+        self.parent = Some(name.into().trim().into());
         self
     }
 
@@ -130,7 +131,7 @@ impl Match {
         self
     }
 
-    /// Accepts this local port.
+    /// Accepts this local port, from 1 to 65,535.
     pub fn with_port(mut self, port: u16) -> Self {
         self.ports.push(port);
         self

@@ -121,6 +121,9 @@ fn check_match(matches: &Match, rules: &mut usize) -> Result<(), String> {
             "takes the policy past {MAX_RULES} combinations of a peer and a port"
         ));
     }
+    if matches.ports.contains(&0) {
+        return Err("matches the port 0: use 1 to 65535".into());
+    }
     for &(address, len) in &matches.peers {
         let bits = if address.is_ipv4() { 32 } else { 128 };
         if len > bits {

@@ -236,6 +236,10 @@ fn no_damage_to_a_file_panics() {
 #[test]
 fn a_policy_reads_back_from_its_own_text() {
     let odd = Class::new("a \"b\"\\\u{a0}é\u{200b}#").with_match(Match::new());
+    let padded = [Class::new(" b "), Class::new("c").with_parent("b ")];
+    let no_port = Class::new("d").with_match(Match::new().with_port(0));
+    let refusal = Policy::new().with_classes([no_port]).unwrap_err();
+    assert!(refusal.to_string().contains("the port 0"), "{refusal}");
     let fleet = CLEAN.replace("false", "true").parse::<Policy>().unwrap();
     let fleet = fleet
         .with_class_rate("VIDEO", Rate::from_kbit(1_234_567))
@@ -245,6 +249,7 @@ fn a_policy_reads_back_from_its_own_text() {
     for policy in [
         Policy::new(),
         Policy::new().with_classes([odd]).unwrap(),
+        Policy::new().with_classes(padded).unwrap(),
         fleet,
     ] {
         assert_eq!(policy.to_toml().parse(), Ok(policy));
