@@ -71,7 +71,7 @@ pub(super) struct LinkHeader {
 }
 
 impl Layout {
-    /// `None` if the frame holds no sound IP packet.
+    /// `None` if the frame holds no IP packet that a router would forward.
     pub(super) fn of(frame: &[u8]) -> Option<Self> {
         let mut ethernet = Ethernet::parse(frame).ok()?;
         let hop = Hop {
@@ -90,7 +90,7 @@ impl Layout {
             link.tag_count += 1;
             (ethernet.ether_type, ethernet.payload) = (u16::from_be_bytes([c, d]), rest);
         }
-        let packet = ip::Packet::parse(&ethernet).ok()?;
+        let packet = (ip::Packet::parse(&ethernet).ok()).or_else(|| opaque_ipv6(&ethernet))?;
         let ip_start = frame.len() - ethernet.payload.len();
         let end = ip_start + packet.bytes.len();
         let start = end - packet.payload.len();
@@ -114,9 +114,13 @@ impl Layout {
         })
     }
 
-    /// Whether this is neighbour discovery, which like ARP must pass whatever the rates.
+    /// Whether this is neighbour discovery, which like ARP must pass whatever the rates. Only a
+    /// host on the link can send it (RFC 4861, section 3.1).
     pub(super) fn is_discovery(&self, frame: &[u8]) -> bool {
-        self.ip.protocol == ip::ICMPV6 && matches!(frame[self.segment.clone()], [133..=137, ..])
+        self.ip.protocol == ip::ICMPV6
+            && self.ip.source.is_ipv6()
+            && self.ip.hop_limit == u8::MAX
+            && matches!(frame[self.segment.clone()], [133..=137, ..])
     }
 
     /// The flags of a TCP segment, or none.
@@ -126,6 +130,20 @@ impl Layout {
             _ => 0,
         }
     }
+}
+
+/// An IPv6 packet whose extensions a host of ours would not take, such as a route with segments
+/// left. Routers forward it, so all that follows its addresses counts as payload.
+fn opaque_ipv6<'a>(frame: &Ethernet<'a>) -> Option<ip::Packet<'a>> {
+    let (front, rest) = frame.payload.split_first_chunk::<8>()?;
+    let (&source, rest) = rest.split_first_chunk::<16>()?;
+    let (&destination, payload) = rest.split_first_chunk::<16>()?;
+    (frame.ether_type == Ethernet::IPV6 && front[0] >> 4 == 6).then(|| ip::Packet {
+        header: ip::Header::new(source.into(), destination.into(), NO_NEXT_HEADER),
+        bytes: frame.payload,
+        payload,
+        is_fragment: false,
+    })
 }
 
 fn transport_header(packet: &ip::Packet<'_>) -> Option<(Transport, usize)> {
@@ -171,6 +189,7 @@ pub(super) const RST: u8 = 0x04;
 
 /// The two Ethernet addresses, after which tags go.
 const ADDRESSES: usize = 12;
+const NO_NEXT_HEADER: u8 = 59;
 const VLAN: u16 = 0x8100;
 const SERVICE_VLAN: u16 = 0x88a8;
 pub(super) const MAX_TAGS: usize = 2;

@@ -100,6 +100,35 @@ fn floods_get_equal_shares_in_each_direction_and_mode() {
 }
 
 #[test]
+fn only_discovery_from_the_link_escapes_the_rates() {
+    let solicitation = |version, hop_limit| {
+        let mut frame = frame(version, ip::ICMPV6, &[135], 999);
+        if version == 1 {
+            frame[21] = hop_limit;
+        }
+        frame
+    };
+    let segment_routed = frame(1, 43, &[ip::UDP, 0, 4, 1, 0, 0, 0, 0], 992);
+    let many_options = frame(1, 60, &[60, 0, 1, 4, 0, 0, 0, 0].repeat(20), 840);
+    for (what, frame, is_free) in [
+        ("on the link", solicitation(1, 255), true),
+        ("from afar", solicitation(1, 254), false),
+        ("in IPv4", solicitation(0, 64), false),
+        ("with a route", segment_routed, false),
+        ("with many options", many_options, false),
+    ] {
+        let mut enforcer = enforcer(&Policy::new().with_ingress_limit(Rate::from_mbit(1)));
+        let passed = (0..1000).filter_map(|tick| {
+            let now = Timestamp::ZERO + tick * MILLISECOND;
+            enforcer.poll(now, drop);
+            enforcer.inbound(now, frame.clone())
+        });
+        let (passed, expected) = (passed.count(), if is_free { 1000..1001 } else { 100..200 });
+        assert!(expected.contains(&passed), "{what}: {passed}");
+    }
+}
+
+#[test]
 fn modes_change_under_running_flows() {
     let tree = |mode| Policy::new().with_limit(Rate::from_mbit(8)).with_mode(mode);
     let both = |mode| tree(mode).with_ingress(tree(mode));
