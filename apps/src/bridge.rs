@@ -40,7 +40,10 @@ pub(crate) struct Bridge {
 
 impl Bridge {
     pub(crate) fn run(self) -> Result<ExitCode, BoxError> {
-        let operator = self.operation.with(&self.policy, &self.egress)?;
+        let operator = self
+            .operation
+            .with(&self.policy, &self.egress)?
+            .for_bridge();
         let (policy, stop) = (operator.policy()?, Stop::on_signals()?);
         let (delay, loss) = (self.delay.unwrap_or_default(), self.loss.unwrap_or(0.0));
         let mut text = format!(

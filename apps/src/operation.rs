@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-use carousel_net::{BoxError, Control, Policy};
+use carousel_net::{BoxError, Control, Mode, Policy};
 use clap::Args;
 
 use crate::admin::AdminFlags;
 use crate::flags::{EgressFlags, PolicyFlags, class_count, without_fleet};
-use crate::fleet;
 use crate::signals::{self, Stop};
+use crate::{fleet, wrong_call};
 
 #[derive(Args, Clone)]
 #[command(next_help_heading = "Operation")]
@@ -36,6 +36,7 @@ impl OperationFlags {
             admin: self.admin,
             source: source.clone(),
             egress: egress.clone(),
+            is_bridge: false,
         })
     }
 }
@@ -47,9 +48,16 @@ pub(crate) struct Operator {
     admin: AdminFlags,
     source: PolicyFlags,
     egress: EgressFlags,
+    is_bridge: bool,
 }
 
 impl Operator {
+    /// Only a bridge can police its egress.
+    pub(crate) fn for_bridge(mut self) -> Self {
+        self.is_bridge = true;
+        self
+    }
+
     /// Reads the policy file, if there is one, and lets the flags override its roots.
     pub(crate) fn policy(&self) -> Result<Policy, BoxError> {
         self.adopt(self.source.read_file()?)
@@ -66,8 +74,14 @@ impl Operator {
         Ok(signals::on_hangup(move || self.reload(&stack))?)
     }
 
-    /// Lets the flags override a policy's roots. Refuses it if it needs a fleet and there is none.
+    /// Lets the flags override a policy's roots. Refuses one that this process cannot enforce, so
+    /// that a file which a reload accepts also works at the next start.
     fn adopt(&self, policy: Policy) -> Result<Policy, BoxError> {
+        if policy.mode() == Mode::Police && !self.is_bridge {
+            return Err(wrong_call(
+                "policing egress is for a bridge; leave the mode out of [egress]",
+            ));
+        }
         let policy = self.egress.apply(self.source.apply(policy));
         match self.fleet {
             Some(_) => Ok(policy),
@@ -97,5 +111,32 @@ impl Operator {
             return Err(format!("{file} is empty; write [egress] for no limits").into());
         }
         self.policy()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::Parser;
+
+    use super::*;
+
+    #[derive(Parser)]
+    struct Flags {
+        #[command(flatten)]
+        operation: OperationFlags,
+        #[command(flatten)]
+        source: PolicyFlags,
+    }
+
+    #[test]
+    fn only_a_bridge_adopts_a_policy_that_polices_egress() {
+        let Flags { operation, source } = Flags::parse_from(["carousel"]);
+        let host = operation.with(&source, &EgressFlags::default()).unwrap();
+        let policed = Policy::new().with_mode(Mode::Police);
+        let refusal = host.adopt(policed.clone()).unwrap_err();
+        assert!(refusal.to_string().contains("is for a bridge"), "{refusal}");
+        let inward = Policy::new().with_ingress(policed.clone());
+        assert_eq!(host.adopt(inward.clone()).unwrap(), inward);
+        assert_eq!(host.for_bridge().adopt(policed.clone()).unwrap(), policed);
     }
 }

@@ -74,7 +74,7 @@ impl Control {
     }
 
     /// Replaces the policy on every core before its next departure. Connections stay open, and are
-    /// classified anew.
+    /// classified anew. Outside a bridge, egress is shaped whatever its [`Mode`](crate::Mode).
     pub fn set_policy(&self, policy: Policy) {
         let Ok(()) = self.update_policy(|_| Ok::<_, Infallible>(policy));
     }
