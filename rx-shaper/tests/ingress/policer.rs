@@ -1,6 +1,6 @@
 use std::collections::VecDeque;
 
-use carousel_rx_shaper::{FlowId, Policer, Verdict};
+use carousel_rx_shaper::{BurstControl, FlowId, Policer, Verdict};
 
 use super::*;
 
@@ -185,6 +185,28 @@ fn a_flood_passes_evenly_though_its_queue_is_paid_for_in_lumps() {
     for _ in 0..100 {
         assert_near(&bed.run(ms(10)), &[20.0], 0.15);
     }
+}
+
+#[test]
+fn a_shorter_period_or_a_lower_threshold_ends_a_burst_sooner() {
+    let burst = |control| {
+        let policer = Policer::new(&limit(20), None).with_burst_control(control);
+        let mut bed = Bed::around(policer, &[Constant(10.0)]);
+        bed.run(ms(1000));
+        bed.senders[0].kind = Constant(200.0);
+        bed.run(ms(100))[0]
+    };
+    let usual = BurstControl::new();
+    let controls = [
+        usual.with_period(ms(20)),
+        usual,
+        usual.with_thresholds(3.0, 0.5),
+    ];
+    let [short, usual, lax] = controls.map(burst);
+    assert!(
+        short < 0.8 * usual && usual < 0.8 * lax,
+        "{short} {usual} {lax}"
+    );
 }
 
 #[test]
