@@ -19,6 +19,8 @@ pub(super) struct PathMtu {
     /// When to try the ceiling again.
     retry_at: Timestamp,
     guessed_before: bool,
+    /// How often reports have lowered the size since it was the ceiling.
+    reports: u8,
 }
 
 impl PathMtu {
@@ -32,6 +34,7 @@ impl PathMtu {
             overhead: headers + offer.timestamp.map_or(0, |_| Timestamps::LEN),
             retry_at: Timestamp::ZERO,
             guessed_before: false,
+            reports: 0,
         }
     }
 
@@ -43,8 +46,13 @@ impl PathMtu {
     /// Takes a router's report. Returns whether the size fell.
     pub(super) fn on_too_big(&mut self, now: Timestamp, mtu: usize) -> bool {
         // Routers older than RFC 1191 report zero.
-        let mtu = if mtu == 0 { self.next_guess() } else { mtu };
-        self.lower(mtu, now + REPORT_LIFE)
+        let mut mtu = if mtu == 0 { self.next_guess() } else { mtu };
+        if mtu < self.current && self.reports >= EXACT_REPORTS {
+            mtu = mtu.min(self.next_guess());
+        }
+        let falls = self.lower(mtu, now + REPORT_LIFE);
+        self.reports += u8::from(falls);
+        falls
     }
 
     /// Guesses that repeated timeouts come from packets that are too big (RFC 2923, section 2.1).
@@ -69,7 +77,7 @@ impl PathMtu {
     pub(super) fn retry(&mut self, now: Timestamp) -> bool {
         let due = self.current < self.ceiling && now >= self.retry_at;
         if due {
-            self.current = self.ceiling;
+            (self.current, self.reports) = (self.ceiling, 0);
         }
         due
     }
@@ -105,6 +113,9 @@ const IPV4_MIN: usize = 576;
 const IPV6_MIN: usize = 1280;
 /// Leaves room for several packets in the first receive window, also on a loopback-sized link.
 const MAX_MTU: usize = 16_384;
+/// Each fall cuts every packet in flight anew, so a peer must not get hundreds by reporting a byte
+/// less each time. After this many, the size goes down in the large steps of a guess.
+const EXACT_REPORTS: u8 = 3;
 /// RFC 1191, section 6.3.
 const REPORT_LIFE: Duration = Duration::from_secs(600);
 /// Shorter, since an outage looks just like a black hole.

@@ -135,3 +135,17 @@ fn near(random: &mut StdRng, read: usize, acked: i64, written: i64) -> String {
     }
     text
 }
+
+#[test]
+fn reports_of_a_byte_less_each_do_not_shred_the_flight() {
+    let mut s = Script::established();
+    assert_eq!(s.depart(10_000), 10_000);
+    for mtu in (576..1040).rev() {
+        s.icmp(1, IcmpKind::TooBig { mtu });
+    }
+    while s.wants_retransmit() {
+        s.depart(0);
+    }
+    let resent = s.tcp.tcp_path(s.stream).lost_packets;
+    assert!((20..=50).contains(&resent), "{resent}");
+}
