@@ -6,7 +6,7 @@ use std::time::Duration;
 use carousel_net::{BoxError, Device, Stack};
 use clap::Args;
 
-use crate::flags::{CoreFlags, EgressFlags, PolicyFlags, time};
+use crate::flags::{CoreFlags, DpdkFlags, EgressFlags, PolicyFlags, time};
 use crate::log;
 use crate::operation::OperationFlags;
 use crate::signals::Stop;
@@ -19,9 +19,8 @@ pub(crate) struct Bridge {
     /// The other port. Egress is from the inside to the outside, and ingress the reverse
     #[arg(long, value_name = "DEVICE")]
     outside: Device,
-    /// Further arguments for DPDK's EAL, e.g. '--no-huge -m 512'
-    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
-    dpdk_eal: Vec<String>,
+    #[command(flatten)]
+    dpdk: DpdkFlags,
     /// For test beds: delay each way, e.g. 17.5ms
     #[arg(long, value_name = "TIME", value_parser = time, allow_hyphen_values = true)]
     delay: Option<Duration>,
@@ -50,14 +49,9 @@ impl Bridge {
             "Bridging {} (inside) and {} (outside)\n",
             self.inside, self.outside
         );
-        let settings = self
-            .egress
-            .summary(&policy, "none")
-            .into_iter()
-            .chain(self.policy.summary(&policy));
-        for (label, value) in settings.chain([self.cores.summary()]) {
-            text += &format!("{label}: {value}\n");
-        }
+        text += &self.egress.summary(&policy, "none");
+        text += &self.policy.summary(&policy);
+        text += &self.cores.summary();
         if self.delay.is_some() || self.loss.is_some() {
             text += &format!("Link: {delay:?} of delay and {loss}% loss, each way\n");
         }
@@ -65,7 +59,7 @@ impl Bridge {
             .with_delay(delay)
             .with_loss(loss / 100.0);
         let builder = Stack::builder()
-            .dpdk_eal(self.dpdk_eal.iter().flat_map(|it| it.split_whitespace()))
+            .dpdk_eal(self.dpdk.arguments())
             .policy(policy);
         let builder = self.egress.set_burst(self.cores.apply(builder));
         builder.run_bridge(bridge, |control| async move {

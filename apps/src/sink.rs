@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, IsTerminal, Write};
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::SocketAddr;
 use std::pin::pin;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
@@ -34,24 +34,13 @@ pub(crate) struct Sink {
 
 impl Sink {
     pub(crate) fn run(self) -> Result<ExitCode, BoxError> {
-        let own = self.stack.addresses().first().copied();
-        let address = self
-            .listen
-            .unwrap_or((own.unwrap_or(Ipv4Addr::LOCALHOST.into()), 8080).into());
+        let address = self.listen.unwrap_or(self.stack.default_listen());
         let operator = self
             .operation
             .with(&self.stack.policy, &EgressFlags::default())?;
         let (policy, stop) = (operator.policy()?, Stop::on_signals()?);
         server::raise_file_limit();
-        let settings = self
-            .stack
-            .policy
-            .summary(&policy)
-            .into_iter()
-            .chain(self.stack.summary());
-        let settings: String = settings
-            .map(|(label, value)| format!("{label}: {value}\n"))
-            .collect();
+        let settings = self.stack.policy.summary(&policy) + &self.stack.summary();
         let (senders, starting) = (
             Arc::new(Senders::default()),
             Arc::new(AtomicUsize::new(self.cores.count())),

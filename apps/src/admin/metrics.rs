@@ -9,7 +9,7 @@ use prometheus::proto::{
 use super::routes::{Counted, word};
 use crate::cmcd;
 
-/// Classes of each tree that get series of their own, so that a large policy cannot swamp a Prometheus server.
+/// Classes of each tree that get series of their own, so that no policy can swamp Prometheus.
 pub(super) const MAX_CLASSES: usize = 1000;
 
 /// `classes` are the first of the policy's `class_count`.

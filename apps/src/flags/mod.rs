@@ -1,8 +1,10 @@
 //! The flags that configure the stack, shared by the commands that run one.
+//!
+//! Each group's `summary` is its part of the lines printed at start.
 
 mod time;
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::num::NonZeroU32;
 use std::path::{Path, PathBuf};
 
@@ -27,9 +29,8 @@ pub(crate) struct StackFlags {
     /// The router for peers off that device's link; one for each IP version
     #[arg(long, value_name = "IP")]
     gateway: Vec<IpAddr>,
-    /// Further arguments for DPDK's EAL, e.g. '--no-huge -m 512'
-    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
-    dpdk_eal: Vec<String>,
+    #[command(flatten)]
+    dpdk: DpdkFlags,
     /// Write the frames of a packet or dpdk device to this file
     #[arg(long, value_name = "FILE")]
     pcap: Option<PathBuf>,
@@ -42,12 +43,11 @@ pub(crate) struct StackFlags {
 
 impl StackFlags {
     pub(crate) fn builder(&self, policy: Policy) -> Builder {
-        let eal = self.dpdk_eal.iter().flat_map(|it| it.split_whitespace());
         let builder = Stack::builder()
             .policy(policy)
             .congestion_control(self.congestion)
             .device(self.device.clone())
-            .dpdk_eal(eal);
+            .dpdk_eal(self.dpdk.arguments());
         let builder = self.address.iter().copied().fold(builder, Builder::address);
         let builder = self.gateway.iter().copied().fold(builder, Builder::gateway);
         self.pcap.iter().fold(builder, Builder::pcap)
@@ -58,10 +58,32 @@ impl StackFlags {
         self.address.iter().map(Cidr::address).collect()
     }
 
-    pub(crate) fn summary(&self) -> Option<(&'static str, String)> {
+    /// What `--listen` is if it is left out.
+    pub(crate) fn default_listen(&self) -> SocketAddr {
+        let own = self.address.first().map(Cidr::address);
+        (own.unwrap_or(Ipv4Addr::LOCALHOST.into()), 8080).into()
+    }
+
+    pub(crate) fn summary(&self) -> String {
         let addresses: String = self.address.iter().map(|it| format!(" {it}")).collect();
-        let text = format!("{}, as{addresses}", self.device);
-        self.device.carries_frames().then_some(("Device", text))
+        match self.device.carries_frames() {
+            true => format!("Device: {}, as{addresses}\n", self.device),
+            false => String::new(),
+        }
+    }
+}
+
+/// For every command that can open a DPDK port.
+#[derive(Args, Clone)]
+pub(crate) struct DpdkFlags {
+    /// Further arguments for DPDK's EAL, e.g. '--no-huge -m 512'
+    #[arg(long, value_name = "ARGS", allow_hyphen_values = true)]
+    dpdk_eal: Vec<String>,
+}
+
+impl DpdkFlags {
+    pub(crate) fn arguments(&self) -> impl Iterator<Item = &str> {
+        self.dpdk_eal.iter().flat_map(|it| it.split_whitespace())
     }
 }
 
@@ -102,43 +124,37 @@ impl PolicyFlags {
             .fold(policy, Policy::with_ingress_limit)
     }
 
-    pub(crate) fn summary(&self, policy: &Policy) -> Summary {
-        let ingress = policy.ingress().map(|ingress| {
-            let pace = ingress
-                .pace()
-                .map(|rate| format!(", {rate} for each connection"));
-            let mode = if ingress.mode() == Mode::Police {
-                ", policed"
-            } else {
-                ""
-            };
-            let limit = ingress
-                .limit()
-                .map_or("no limit".into(), |rate| format!("{rate} for all together"));
-            (
-                "Ingress",
-                format!("{limit}{}{mode}", pace.unwrap_or_default()),
-            )
-        });
-        let classes = |file: &PathBuf| {
-            (
-                "Classes",
-                format!("{}, from {}", class_count(policy), file.display()),
-            )
-        };
-        ingress
-            .into_iter()
-            .chain(self.file.as_ref().map(classes))
-            .collect()
+    pub(crate) fn summary(&self, policy: &Policy) -> String {
+        let mut text = String::new();
+        if let Some(ingress) = policy.ingress() {
+            text += &format!("Ingress: {}", limit(ingress, "no limit"));
+            if let Some(rate) = ingress.pace() {
+                text += &format!(", {rate} for each connection");
+            }
+            if ingress.mode() == Mode::Police {
+                text += ", policed";
+            }
+            text += "\n";
+        }
+        if let Some(file) = &self.file {
+            text += &format!(
+                "Classes: {}, from {}\n",
+                class_count(policy),
+                file.display()
+            );
+        }
+        text
     }
+}
+
+fn limit(tree: &Policy, otherwise: &str) -> String {
+    tree.limit()
+        .map_or(otherwise.into(), |rate| format!("{rate} for all together"))
 }
 
 pub(crate) fn class_count(policy: &Policy) -> usize {
     policy.classes().len() + policy.ingress().map_or(0, |tree| tree.classes().len())
 }
-
-/// Settings in force, as labels and values for the lines printed at start.
-pub(crate) type Summary = Vec<(&'static str, String)>;
 
 /// For the commands that pace what they send.
 #[derive(Args, Clone, Default)]
@@ -167,20 +183,15 @@ impl EgressFlags {
     }
 
     /// `unpaced` says what holds a connection without a pace.
-    pub(crate) fn summary(&self, policy: &Policy, unpaced: &str) -> Summary {
+    pub(crate) fn summary(&self, policy: &Policy, unpaced: &str) -> String {
         let pace = policy
             .pace()
             .map_or(unpaced.into(), |rate| format!("{rate} for each connection"));
-        let limit = policy
-            .limit()
-            .map_or("none".into(), |rate| format!("{rate} for all together"));
-        let burst = self
-            .burst
-            .map(|count| ("Burst", format!("{count} packets")));
-        [("Pace", pace), ("Limit", limit)]
-            .into_iter()
-            .chain(burst)
-            .collect()
+        let mut text = format!("Pace: {pace}\nLimit: {}\n", limit(policy, "none"));
+        if let Some(count) = self.burst {
+            text += &format!("Burst: {count} packets\n");
+        }
+        text
     }
 }
 
@@ -205,9 +216,9 @@ impl CoreFlags {
         builder.cores(self.count()).busy_poll(self.busy_poll)
     }
 
-    pub(crate) fn summary(&self) -> (&'static str, String) {
+    pub(crate) fn summary(&self) -> String {
         let polling = if self.busy_poll { ", busy-polling" } else { "" };
-        ("Cores", format!("{}{polling}", self.cores))
+        format!("Cores: {}{polling}\n", self.cores)
     }
 }
 
@@ -233,12 +244,11 @@ impl ServerFlags {
         self.cores.count()
     }
 
-    pub(crate) fn summary(&self, policy: &Policy) -> Summary {
-        let mut lines = self.egress.summary(policy, "congestion control's rate");
-        lines.extend(self.stack.policy.summary(policy));
-        lines.push(self.cores.summary());
-        lines.extend(self.stack.summary());
-        lines
+    pub(crate) fn summary(&self, policy: &Policy) -> String {
+        self.egress.summary(policy, "congestion control's rate")
+            + &self.stack.policy.summary(policy)
+            + &self.cores.summary()
+            + &self.stack.summary()
     }
 }
 

@@ -4,7 +4,7 @@ mod access_log;
 pub(crate) mod address;
 mod certificate;
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -131,9 +131,7 @@ impl Server {
     }
 
     fn addresses(&self) -> Result<(SocketAddr, SocketAddr), BoxError> {
-        let own = self.flags.stack.addresses().first().copied();
-        let default = own.unwrap_or(Ipv4Addr::LOCALHOST.into());
-        let plain = self.listen.unwrap_or((default, PLAIN_PORT).into());
+        let plain = self.listen.unwrap_or(self.flags.stack.default_listen());
         let secure = self.listen_tls.unwrap_or_else(|| {
             let mut address = plain;
             address.set_port(SECURE_PORT);
@@ -151,7 +149,7 @@ impl Server {
 /// What is printed once every core listens.
 struct Banner {
     what: String,
-    settings: Vec<(&'static str, String)>,
+    settings: String,
     certificate: Arc<Certificate>,
     /// The stack's own addresses, on a frame device.
     own: Vec<IpAddr>,
@@ -167,9 +165,7 @@ impl Banner {
             "Serving {}\n  http://{plain}/   HTTP/1.1\n  https://{secure}/  HTTP/1.1, HTTP/2 and HTTP/3\n",
             self.what
         );
-        for (label, value) in &self.settings {
-            text += &format!("{label}: {value}\n");
-        }
+        text += &self.settings;
         let (plain, secure) = (self.reachable(plain), self.reachable(secure));
         let directions = companion.directions(plain, secure, self.certificate.tls());
         text += &directions.unwrap_or_else(|| self.certificate.describe(secure));
@@ -202,7 +198,6 @@ pub(crate) fn raise_file_limit() {
     }
 }
 
-const PLAIN_PORT: u16 = 8080;
 const SECURE_PORT: u16 = 8443;
 
 /// With the time that the stack then gives its last bytes, this fits in the 10 s after which
