@@ -47,6 +47,7 @@ pub use tls::{Cipher, ClientTls, ServerTls, TlsError};
 /// Compiles and runs the examples in the manual.
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
+#[doc = include_str!("../../docs/http.md")]
 #[doc = include_str!("../../docs/library.md")]
 #[doc = include_str!("../../docs/policy.md")]
 struct Manual;

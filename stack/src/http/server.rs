@@ -212,7 +212,7 @@ impl Listener {
     }
 }
 
-/// Accepting fails for lack of descriptors or memory, which only time cures.
+/// Keeps a listener that fails from spinning. A lack of descriptors is the device's to wait out.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(250);
 
 const PORT_RETRIES: u32 = 8;

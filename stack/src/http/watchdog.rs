@@ -1,4 +1,4 @@
-//! Ending a server's connection when it is idle, when its client stalls or floods, or when the server stops.
+//! Ending a server's connection when it is idle, its client stalls or floods, or the server stops.
 //!
 //! Time spent waiting for the service or for the shaper never counts against a client.
 
