@@ -16,10 +16,10 @@ use rand::{RngExt, SeedableRng};
 use ring::{hkdf, hmac};
 use tracing::warn;
 
-use super::credit;
 use super::gate::Gate;
 use super::ids::{Cipher, Generator};
-use crate::runtime::{Ingress, Remote};
+use super::{acks, credit};
+use crate::runtime::{Engine, Remote};
 use crate::{ClientTls, CongestionControl, ServerTls};
 
 /// The keys and stores that let any core take a client that another has met.
@@ -112,10 +112,9 @@ impl Cluster {
     /// One connection's settings, and the gate that they put on its congestion control.
     pub(super) fn transport(
         &self,
-        now: Instant,
+        engine: &Engine,
         first_id: ConnectionId,
         side: Side,
-        ingress: &Ingress,
     ) -> (Arc<TransportConfig>, Arc<Gate>) {
         let gate = Arc::new(Gate::new(self.congestion));
         let mut config = TransportConfig::default();
@@ -125,12 +124,17 @@ impl Cluster {
             .max_concurrent_uni_streams(MAX_STREAMS.into())
             .max_idle_timeout(IDLE_TIMEOUT.try_into().ok())
             .stream_receive_window(STREAM_WINDOW.into())
-            .receive_window(credit::first_window(ingress).into())
+            .receive_window(credit::first_window(&engine.ingress).into())
             .send_window(SEND_WINDOW)
+            .ack_frequency_config(acks::request(self.congestion, engine.pace))
             .datagram_receive_buffer_size(Some(UNREAD_DATAGRAMS));
         if let Some(folder) = &self.qlog_folder {
             let role = if side.is_server() { "server" } else { "client" };
-            match qlog(now, folder, &format!("{first_id}_{role}.sqlog")) {
+            match qlog(
+                engine.instant(),
+                folder,
+                &format!("{first_id}_{role}.sqlog"),
+            ) {
                 Ok(stream) => _ = config.qlog_stream(stream),
                 Err(error) => warn!("cannot write a qlog in QLOGDIR {folder:?}: {error}"),
             }

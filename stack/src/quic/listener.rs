@@ -82,11 +82,10 @@ fn connect(
 ) -> io::Result<Rc<RefCell<State>>> {
     let first_id = ConnectionId::new(&engine.quic.random.random::<[u8; 20]>());
     let (now, mut config) = (engine.instant(), engine.quic.cluster.client(tls, first_id)?);
-    let (transport, gate) =
-        engine
-            .quic
-            .cluster
-            .transport(now, first_id, Side::Client, &engine.ingress);
+    let (transport, gate) = engine
+        .quic
+        .cluster
+        .transport(engine, first_id, Side::Client);
     config.transport_config(transport);
     let endpoint = engine
         .quic

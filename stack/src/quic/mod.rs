@@ -18,6 +18,8 @@
 //! # Ok::<(), carousel_net::BoxError>(())
 //! ```
 
+mod acks;
+mod amplification;
 mod cluster;
 mod connection;
 mod credit;

@@ -13,6 +13,7 @@ use rand::rngs::StdRng;
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
+use super::amplification::Allowance;
 use super::endpoint::{Admission, Endpoint};
 use super::gate::Gate;
 use super::sealer::Sealer;
@@ -155,7 +156,7 @@ fn deliver(engine: &mut Engine, socket: UdpId, port: &Port, datagram: Datagram) 
             None
         }
         Some(DatagramEvent::NewConnection(incoming)) => {
-            admit(engine, socket, port, incoming, &mut buffer)
+            admit(engine, socket, port, (incoming, length), &mut buffer)
         }
         Some(DatagramEvent::Response(answer)) => Some(answer),
         None => None,
@@ -174,7 +175,7 @@ fn admit(
     engine: &mut Engine,
     socket: UdpId,
     port: &Port,
-    incoming: quinn_proto::Incoming,
+    (incoming, length): (quinn_proto::Incoming, usize),
     buffer: &mut Vec<u8>,
 ) -> Option<Transmit> {
     let mut endpoint = port.endpoint.borrow_mut();
@@ -191,15 +192,20 @@ fn admit(
         engine
             .quic
             .cluster
-            .transport(now, *incoming.orig_dst_cid(), Side::Server, &engine.ingress);
+            .transport(engine, *incoming.orig_dst_cid(), Side::Server);
     config.transport_config(transport);
+    let allowance = match incoming.remote_address_validated() {
+        true => Allowance::default(),
+        false => Allowance::unproven(length),
+    };
     match endpoint
         .quinn
         .accept(incoming, now, buffer, Some(Arc::new(config)))
     {
         Ok(accepted) => {
             drop(endpoint);
-            add(engine, socket, port, accepted, gate);
+            let state = add(engine, socket, port, accepted, gate);
+            state.borrow_mut().sealer.allowance = allowance;
             None
         }
         Err(error) => {

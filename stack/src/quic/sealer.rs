@@ -5,8 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use carousel_pacer::{Rate, Usage};
+use quinn_proto::congestion::ControllerMetrics;
 use quinn_proto::{Connection as Quinn, Transmit};
 
+use super::acks;
+use super::amplification::Allowance;
 use super::gate::Gate;
 use super::outbox::Outbox;
 use super::routes::outgoing;
@@ -15,6 +18,7 @@ use crate::runtime::{Demand, Engine, Link};
 
 pub(super) struct Sealer {
     pub(super) socket: UdpId,
+    pub(super) allowance: Allowance,
     gate: Arc<Gate>,
     /// quinn took data and sent none, as it must to a peer that has yet to prove its address.
     stalled: bool,
@@ -30,6 +34,7 @@ impl Sealer {
     pub(super) fn new(socket: UdpId, gate: Arc<Gate>) -> Self {
         Self {
             socket,
+            allowance: Allowance::default(),
             gate,
             stalled: false,
             may_pass: false,
@@ -81,11 +86,8 @@ impl Sealer {
             let is_setup = buffer[0] & 0x80 != 0 || transmit.destination != quinn.remote_address();
             pass &= is_setup;
             let usage = Usage::new(transmit.size, 1);
-            engine.driver.send_udp(
-                engine.now,
-                &outgoing(self.socket, &transmit, None),
-                &mut buffer,
-            );
+            let header = outgoing(self.socket, &transmit, None);
+            self.allowance.send(engine, header, &mut buffer);
             let Some(flow) = link.flow().filter(|_| transmit.size > LARGEST_CONTROL) else {
                 continue;
             };
@@ -115,13 +117,14 @@ impl Sealer {
         link: &Link,
     ) -> Usage {
         let mtu = usize::from(quinn.current_mtu());
-        let window = quinn.congestion_state().metrics().congestion_window;
-        let room = window
-            .saturating_sub(self.gate.in_flight())
+        let metrics = quinn.congestion_state().metrics();
+        let room = self
+            .room(quinn, &metrics, link.burst())
             .div_ceil(mtu as u64);
         let allowed = (link.burst() / mtu).max(1).min(room as usize);
         let mut segment = Segment {
             socket: self.socket,
+            allowance: &mut self.allowance,
             link,
             buffers: mem::take(&mut engine.quic.buffers),
             unsent: None,
@@ -129,7 +132,7 @@ impl Sealer {
             bytes: 0,
         };
         self.gate.set_open(true);
-        if self.is_holding() && segment.left > 0 {
+        if self.gate.is_holding() && segment.left > 0 {
             engine.meters.retransmitted += self.gate.take_lost();
             self.gate.set_holding(segment.fill(quinn, engine));
         }
@@ -148,13 +151,14 @@ impl Sealer {
         }
         segment.send(engine, true);
         engine.quic.buffers = segment.buffers;
+        let usage = Usage::new(segment.bytes, allowed - segment.left);
         self.gate
-            .set_in_flight(self.gate.in_flight() + segment.bytes as u64);
+            .set_in_flight(self.gate.in_flight() + usage.bytes() as u64);
         self.has_passed = false;
         if self.is_holding() {
             self.acknowledged = frames_to_acknowledge(quinn);
         }
-        Usage::new(segment.bytes, allowed - segment.left)
+        usage
     }
 
     /// What the connection needs from the shaper.
@@ -163,14 +167,17 @@ impl Sealer {
         let window = metrics.congestion_window;
         let rate = metrics.pacing_rate.unwrap_or_else(|| {
             // RFC 9002, section 7.7; and in slow start, the doubled window of the next round trip.
-            let slow_start = metrics.ssthresh.is_some_and(|threshold| window < threshold);
-            let gain = if slow_start { 2.0 } else { 1.25 };
+            let gain = match self.gate.in_flight() < window {
+                _ if is_slow_start(&metrics) => 2.0,
+                true => 1.25,
+                false => 1.0,
+            };
             let rtt = quinn.rtt().max(Duration::from_micros(1));
             (gain * 8.0 * window as f64 / rtt.as_secs_f64()) as u64
         });
         Demand {
             backlogged: (self.is_holding() || outbox.is_ready())
-                && self.gate.in_flight() < window
+                && self.room(quinn, &metrics, 1) > 0
                 && !self.stalled
                 && !quinn.is_closed(),
             // Until the handshake ends, the round trip is a guess.
@@ -178,6 +185,18 @@ impl Sealer {
             packet_size: quinn.current_mtu().into(),
             deadline: None,
         }
+    }
+
+    /// What congestion control allows now, exactly if that is under `wanted`.
+    ///
+    /// A window that loss has made small could never draw an acknowledgement from a peer that was
+    /// asked for fewer. So what that peer withholds may go on top, at one window a round trip.
+    fn room(&self, quinn: &Quinn, metrics: &ControllerMetrics, wanted: usize) -> u64 {
+        let (mut window, in_flight) = (metrics.congestion_window, self.gate.in_flight());
+        if window < in_flight + wanted as u64 && !is_slow_start(metrics) {
+            window += acks::withheld(quinn);
+        }
+        window.saturating_sub(in_flight)
     }
 
     /// A closed gate stops ACKs too, since quinn puts what it holds in the same packet. So once
@@ -192,6 +211,10 @@ impl Sealer {
     }
 }
 
+fn is_slow_start(metrics: &ControllerMetrics) -> bool {
+    (metrics.ssthresh).is_some_and(|threshold| metrics.congestion_window < threshold)
+}
+
 /// Counts the received frames that a peer sends while it has something to say.
 fn frames_to_acknowledge(quinn: &Quinn) -> u64 {
     let frames = quinn.stats().frame_rx;
@@ -201,6 +224,7 @@ fn frames_to_acknowledge(quinn: &Quinn) -> u64 {
 /// The datagrams of one departure.
 struct Segment<'a> {
     socket: UdpId,
+    allowance: &'a mut Allowance,
     link: &'a Link,
     /// The bytes of `unsent`, and room for the next transmit.
     buffers: [Vec<u8>; 2],
@@ -233,9 +257,7 @@ impl Segment<'_> {
     fn send(&mut self, engine: &mut Engine, last: bool) {
         if let Some(transmit) = self.unsent.take() {
             let header = outgoing(self.socket, &transmit, Some(self.link.ticket(last)));
-            engine
-                .driver
-                .send_udp(engine.now, &header, &mut self.buffers[0]);
+            self.allowance.send(engine, header, &mut self.buffers[0]);
         }
     }
 }

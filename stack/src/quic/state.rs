@@ -205,6 +205,9 @@ impl State {
             return;
         }
         self.quinn.handle_event(packet);
+        self.sealer
+            .allowance
+            .on_received(&self.quinn, engine, bytes);
         self.last_contact = engine.now;
         self.sealer.on_input();
         self.take_events(engine);

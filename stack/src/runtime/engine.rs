@@ -25,6 +25,8 @@ pub(crate) struct Engine {
     pub(crate) clock: Clock,
     pub(crate) driver: Box<dyn Driver>,
     pub(crate) shaper: Shaper<Key>,
+    /// The policy's cap on each connection.
+    pub(crate) pace: Option<Rate>,
     pub(crate) ingress: Ingress,
     pub(crate) tcp: tcp::Routes,
     pub(crate) quic: quic::Routes,
@@ -51,6 +53,7 @@ impl Engine {
         clock: Clock,
         mut driver: Box<dyn Driver>,
         shaper: Shaper<Key>,
+        pace: Option<Rate>,
         ingress: Ingress,
         quic: quic::Routes,
     ) -> Self {
@@ -60,6 +63,7 @@ impl Engine {
             clock,
             driver,
             shaper,
+            pace,
             ingress,
             tcp: tcp::Routes::default(),
             quic,

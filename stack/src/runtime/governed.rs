@@ -8,6 +8,7 @@ use crate::control::Governed;
 impl Governed for Engine {
     fn set_policy(&mut self, policy: &Policy) {
         self.shaper.set_policy(self.now, policy);
+        self.pace = policy.pace();
         self.set_ingress(policy);
     }
 

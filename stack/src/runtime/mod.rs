@@ -60,8 +60,9 @@ impl Runtime {
     pub(crate) fn new(parts: Parts, driver: Box<dyn Driver>, clock: Clock) -> Self {
         let executor = Executor::new(Signal::new(&parts.bell));
         let quic = quic::Routes::new(parts.quic, parts.index);
-        let ingress = Ingress::new(&parts.ingress.0, parts.ingress.1);
-        let engine = Engine::new(clock.clone(), driver, parts.shaper, ingress, quic);
+        let (policy, allocator) = parts.ingress;
+        let (pace, ingress) = (policy.pace(), Ingress::new(&policy, allocator));
+        let engine = Engine::new(clock.clone(), driver, parts.shaper, pace, ingress, quic);
         let core = Core(Rc::new(handle::Shared {
             index: parts.index,
             clock,

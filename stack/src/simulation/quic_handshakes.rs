@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 
 use super::*;
+use crate::device::sim::Bottleneck;
 use crate::quic::Listener;
 
 const ROUND_TRIP: Duration = Duration::from_millis(100);
@@ -181,4 +182,29 @@ fn garbage_costs_no_connection_anything() {
         pair.simulation.run(MILLISECOND);
     }
     pair.assert_delivers(100_000);
+}
+
+#[test]
+fn an_unproven_client_gets_at_most_three_times_what_it_sent() {
+    let (mut simulation, server, client) = Simulation::pair(1, &Stack::builder(), ROUND_TRIP);
+    let names = (0..600).map(|n| format!("{n}.{NAME}")).chain([NAME.into()]);
+    let server_tls = ServerTls::self_signed(names).unwrap();
+    let client_tls = ClientTls::from_pem(server_tls.certificate_pem().as_bytes()).unwrap();
+    let listener = server.listen_quic(SERVER, &server_tls.with_protocols(["0".repeat(250)]));
+    echo(&server, listener.unwrap());
+    // A hello in two datagrams that arrive apart, so that the answer starts with a short one.
+    let protocols = (0..5).map(|n| n.to_string().repeat(250));
+    let client_tls = client_tls.with_protocols(protocols);
+    let narrow = Link {
+        bottleneck: Some(Bottleneck {
+            rate: Rate::from_mbit(10),
+            queue: 100_000,
+            mark_above: None,
+        }),
+        ..path(ROUND_TRIP)
+    };
+    simulation.network.set_link(B[0], narrow);
+    let (round_trips, answer) = ask(&mut simulation, &client, SERVER, &client_tls);
+    assert!((6_001..3 * 2_400).contains(&answer), "{answer}");
+    assert_eq!(round_trips, 3);
 }

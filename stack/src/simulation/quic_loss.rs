@@ -79,7 +79,11 @@ fn goodput_at_one_percent_loss_is_that_of_plain_quinn() {
     }
     let ratio = ours as f64 / plain as f64;
     println!("{ours} bytes against plain quinn-proto's {plain}: {ratio:.3}");
-    assert!(plain > 10_000_000 && ratio >= 0.9, "{ours} against {plain}");
+    // More would be at other flows' cost.
+    assert!(
+        plain > 10_000_000 && (0.9..1.15).contains(&ratio),
+        "{ours} against {plain}"
+    );
 }
 
 const DURATION: Duration = Duration::from_secs(10);

@@ -118,3 +118,18 @@ fn a_full_device_holds_the_writer_back_and_loses_nothing() {
     pair.assert_delivers(3_000_000);
     assert_eq!(pair.server.stats().lost_packets, 0);
 }
+
+#[test]
+fn a_peer_answers_every_eighth_packet_unless_that_would_take_too_long() {
+    for (kbit, packets) in [(5_000, 8.0), (500, 2.0)] {
+        let mut pair = QuicPair::new(1, &paced(Rate::from_kbit(kbit)), 20 * MILLISECOND);
+        pair.download();
+        pair.simulation.run(SECOND);
+        let sent = |pair: &QuicPair| [&pair.server, &pair.client].map(|it| it.stats().sent_packets);
+        let before = sent(&pair);
+        pair.simulation.run(10 * SECOND);
+        let after = sent(&pair);
+        let ratio = (after[0] - before[0]) as f64 / (after[1] - before[1]) as f64;
+        assert!((ratio / packets - 1.0).abs() < 0.1, "{ratio} at {kbit}");
+    }
+}
