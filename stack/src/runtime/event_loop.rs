@@ -70,6 +70,9 @@ impl EventLoop {
             }
             let sleep = self.prepare_sleep(runtime)?;
             self.wait(runtime, sleep)?;
+            if self.busy_poll {
+                await_imminent_departure(runtime);
+            }
         }
     }
 
@@ -180,6 +183,19 @@ impl AsFd for EventLoop {
         self.poll.registry().as_fd()
     }
 }
+
+/// Watches the clock for a departure that one more turn of the loop would make late.
+fn await_imminent_departure(runtime: &Runtime) {
+    let shared = &runtime.core.0;
+    if let Some(at) = shared.engine.borrow().shaper.next_departure()
+        && at < shared.clock.now() + IMMINENT
+    {
+        while shared.clock.now() < at {}
+    }
+}
+
+/// A turn with a system call and a packet to take in.
+const IMMINENT: Duration = Duration::from_micros(5);
 
 const TIMER: Token = Token(Attachment::RESERVED_TOKENS);
 const BELL: Token = Token(Attachment::RESERVED_TOKENS + 1);

@@ -180,13 +180,15 @@ impl Builder {
     }
 
     fn shaper_config(&self) -> ShaperConfig {
-        let granularity = match self.busy_poll {
-            true => SPINNING_GRANULARITY,
-            false => SLEEPING_GRANULARITY,
+        // The multi-level wheel trades punctuality for fewer wake-ups, and a core that spins has none.
+        let wheel = match self.busy_poll {
+            true => WheelConfig::new()
+                .with_granularity(SPINNING_GRANULARITY)
+                .with_horizon(SPINNING_HORIZON),
+            false => WheelConfig::new()
+                .with_kind(WheelKind::MultiLevel)
+                .with_granularity(SLEEPING_GRANULARITY),
         };
-        let wheel = WheelConfig::new()
-            .with_kind(WheelKind::MultiLevel)
-            .with_granularity(granularity);
         let config = ShaperConfig::new().with_wheel(wheel);
         match self.burst {
             Some(packets) => config.with_burst(packets),
@@ -231,3 +233,6 @@ const MAX_CORES: usize = 256;
 const SLEEPING_GRANULARITY: Duration = Duration::from_micros(50);
 
 const SPINNING_GRANULARITY: Duration = Duration::from_micros(1);
+
+/// 1 MB of slots. A later stamp goes round again.
+const SPINNING_HORIZON: Duration = Duration::from_millis(130);
