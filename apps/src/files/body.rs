@@ -17,6 +17,7 @@ use http_body::{Frame, SizeHint};
 use rustix::io::{Errno, ReadWriteFlags, preadv2};
 
 use super::ahead::ReadAhead;
+use super::buffer::Buffer;
 use super::pool::Pool;
 use super::range::content_range;
 use super::reserve::Lease;
@@ -182,15 +183,12 @@ impl Source {
         if !self.try_cache {
             return None;
         }
-        let mut buffer = vec![0; size];
-        let slices = &mut [IoSliceMut::new(&mut buffer)];
+        let mut buffer = Buffer::new(size);
+        let slices = &mut [IoSliceMut::new(buffer.room())];
         match preadv2(self.file(), slices, offset, ReadWriteFlags::NOWAIT) {
             // Linux 5.9 and 5.10 can return 0 before the end, so a waiting read decides.
             Ok(0) | Err(Errno::AGAIN) => None,
-            Ok(count) => {
-                buffer.truncate(count);
-                Some(buffer.into())
-            }
+            Ok(count) => Some(buffer.into_bytes(count)),
             Err(_) => {
                 self.try_cache = false;
                 None

@@ -5,6 +5,7 @@
 
 mod ahead;
 mod body;
+mod buffer;
 mod conditional;
 mod cors;
 mod folder;
