@@ -42,6 +42,17 @@ pub struct Line {
 impl Line {
     /// Gives each host an `eth0` that is up and has no address. `seed` decides the losses.
     pub fn new(hosts: [&Host; 2], conditions: Conditions, seed: u64) -> Self {
+        Self::meddled(hosts, conditions, seed, |_, _| true)
+    }
+
+    /// Like [`new`](Self::new). `meddle` first gets each frame with the index of its sender, may
+    /// edit it, and says whether it goes on.
+    pub fn meddled(
+        hosts: [&Host; 2],
+        conditions: Conditions,
+        seed: u64,
+        meddle: impl Fn(usize, &mut [u8]) -> bool + Clone + Send + 'static,
+    ) -> Self {
         let taps = hosts.map(|host| Arc::new(tap(host)));
         let stop = Arc::new(AtomicBool::new(false));
         let spawn = |from: usize| {
@@ -52,7 +63,8 @@ impl Line {
                 frames: VecDeque::new(),
             };
             let (input, output, stop) = (taps[from].clone(), taps[1 - from].clone(), stop.clone());
-            thread::spawn(move || direction.run(&input, &output, &stop))
+            let meddle = meddle.clone();
+            thread::spawn(move || direction.run(&input, &output, &stop, |it| meddle(from, it)))
         };
         Self {
             threads: vec![spawn(0), spawn(1)],
@@ -80,11 +92,19 @@ struct Direction {
 }
 
 impl Direction {
-    fn run(mut self, mut input: &File, mut output: &File, stop: &AtomicBool) {
+    fn run(
+        mut self,
+        mut input: &File,
+        mut output: &File,
+        stop: &AtomicBool,
+        meddle: impl Fn(&mut [u8]) -> bool,
+    ) {
         let mut buffer = [0; 2048];
         while !stop.load(Ordering::Relaxed) {
             while let Ok(length) = input.read(&mut buffer) {
-                self.admit(&buffer[..length]);
+                if meddle(&mut buffer[..length]) {
+                    self.admit(&buffer[..length]);
+                }
             }
             while let Some((_, frame)) = self.frames.pop_front_if(|(at, _)| *at <= Instant::now()) {
                 // An interface that is down refuses the frame, which is then lost.

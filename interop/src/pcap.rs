@@ -51,46 +51,48 @@ pub fn read_pcap(path: &Path) -> Vec<Packet> {
     while let Some((header, after)) = rest.split_at_checked(16) {
         let time = Duration::new(word(header, 0).into(), word(header, 4) * nanos_per_tick);
         let (frame, after) = after.split_at(word(header, 8) as usize);
-        packets.extend(parse(time, frame));
+        packets.extend(Packet::parse(time, frame));
         rest = after;
     }
     packets.sort_by_key(|packet| packet.time);
     packets
 }
 
-/// Lengths come from the IP header, since the frame may be cut short or padded.
-fn parse(time: Duration, frame: &[u8]) -> Option<Packet> {
-    let short = |bytes, at| array(bytes, at).map(u16::from_be_bytes);
-    let ip = frame.get(14..)?;
-    let (protocol, source, destination, header, length) = match short(frame, 12)? {
-        0x0800 => {
-            let header = usize::from(ip.first()? & 0xf) * 4;
-            let address = |at| array::<4>(ip, at).map(IpAddr::from);
-            let length = usize::from(short(ip, 2)?).checked_sub(header)?;
-            (*ip.get(9)?, address(12)?, address(16)?, header, length)
-        }
-        0x86dd => {
-            let address = |at| array::<16>(ip, at).map(IpAddr::from);
-            let length = usize::from(short(ip, 4)?);
-            (*ip.get(6)?, address(8)?, address(24)?, 40, length)
-        }
-        _ => return None,
-    };
-    let segment = ip.get(header..)?;
-    let (transport, header) = match protocol {
-        6 => (Transport::Tcp, usize::from(segment.get(12)? >> 4) * 4),
-        17 => (Transport::Udp, 8),
-        _ => return None,
-    };
-    Some(Packet {
-        time,
-        flow: Flow {
-            transport,
-            source: SocketAddr::new(source, short(segment, 0)?),
-            destination: SocketAddr::new(destination, short(segment, 2)?),
-        },
-        payload: length.checked_sub(header)?,
-    })
+impl Packet {
+    /// Reads an Ethernet frame. Lengths come from the IP header, since it may be cut short or padded.
+    pub fn parse(time: Duration, frame: &[u8]) -> Option<Self> {
+        let short = |bytes, at| array(bytes, at).map(u16::from_be_bytes);
+        let ip = frame.get(14..)?;
+        let (protocol, source, destination, header, length) = match short(frame, 12)? {
+            0x0800 => {
+                let header = usize::from(ip.first()? & 0xf) * 4;
+                let address = |at| array::<4>(ip, at).map(IpAddr::from);
+                let length = usize::from(short(ip, 2)?).checked_sub(header)?;
+                (*ip.get(9)?, address(12)?, address(16)?, header, length)
+            }
+            0x86dd => {
+                let address = |at| array::<16>(ip, at).map(IpAddr::from);
+                let length = usize::from(short(ip, 4)?);
+                (*ip.get(6)?, address(8)?, address(24)?, 40, length)
+            }
+            _ => return None,
+        };
+        let segment = ip.get(header..)?;
+        let (transport, header) = match protocol {
+            6 => (Transport::Tcp, usize::from(segment.get(12)? >> 4) * 4),
+            17 => (Transport::Udp, 8),
+            _ => return None,
+        };
+        Some(Self {
+            time,
+            flow: Flow {
+                transport,
+                source: SocketAddr::new(source, short(segment, 0)?),
+                destination: SocketAddr::new(destination, short(segment, 2)?),
+            },
+            payload: length.checked_sub(header)?,
+        })
+    }
 }
 
 fn array<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {

@@ -128,11 +128,13 @@ class Requester(QuicConnectionProtocol):
         fresh = socket.socket(family, socket.SOCK_DGRAM)
         await asyncio.get_running_loop().create_datagram_endpoint(lambda: self, sock=fresh)
         old.close()
-        self.change_connection_id()
         await self.ping()
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
+        if self.transports:
+            # Before anything leaves from the new address.
+            self.quic.change_connection_id()
         self.transports.append(cast(asyncio.DatagramTransport, transport))
 
     def quic_event_received(self, event: events.QuicEvent) -> None:
