@@ -1,0 +1,156 @@
+//! The servers, each set up as its own users would for even pacing.
+
+use std::process::Command;
+use std::time::Duration;
+use std::{env, fs};
+
+use carousel_interop::{Bed, Host, Port, SERVER_V4, Site, carousel};
+use carousel_pacer::Rate;
+
+use super::{Work, linux};
+use crate::machine::peer;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Contender {
+    /// `carousel serve`, on kernel sockets or a frame device.
+    Carousel(Option<Port>),
+    /// A program of `interop/peers`.
+    Quic(&'static str),
+    /// With QUIC's ACK frequency extension.
+    QuinnWithFewerAcks,
+    LinuxPacing,
+    Htb,
+    Nginx,
+}
+
+impl Contender {
+    pub(crate) fn label(&self) -> String {
+        let label = match self {
+            Self::Carousel(None) => "Carousel socket",
+            Self::Carousel(Some(Port::Packet)) => "Carousel packet",
+            Self::Carousel(Some(Port::Dpdk)) => "Carousel dpdk",
+            Self::Quic(name) => name,
+            Self::QuinnWithFewerAcks => "quinn, fewer ACKs",
+            Self::LinuxPacing => "Linux pacing",
+            Self::Htb => "Linux HTB",
+            Self::Nginx => "nginx",
+        };
+        label.into()
+    }
+
+    pub(super) fn bed(self) -> Bed {
+        match self {
+            Self::Carousel(Some(port)) => port.bed(),
+            _ => Bed::new(),
+        }
+    }
+
+    /// Prepares `host`, and returns the server's command. A peer is to send `packets` at once.
+    pub(super) fn command(self, host: &Host, site: &Site, work: &Work, packets: usize) -> Command {
+        let pace = || work.pace.expect("this contender is always paced");
+        match self {
+            Self::Carousel(port) => {
+                let mut command = host.command(carousel());
+                command.arg("serve").arg(site.folder());
+                command.arg(format!("--listen={SERVER_V4}:8080"));
+                command
+                    .arg("--cert")
+                    .arg(site.cert())
+                    .arg("--key")
+                    .arg(site.key());
+                command.args(work.pace.map(|pace| format!("--pace={pace}")));
+                command.args(port.map(Port::flags).unwrap_or_default());
+                command
+            }
+            Self::Quic(name) => quic(host, site, name, work, packets),
+            Self::QuinnWithFewerAcks => {
+                let mut command = quic(host, site, "quinn", work, packets);
+                command.env("ACK_THRESHOLD", "10");
+                command
+            }
+            Self::LinuxPacing => {
+                let bytes = pace().bits_per_second() / 8;
+                linux_server(host, site, &bytes.to_string(), packets)
+            }
+            Self::Htb => {
+                // One more for the latency probe.
+                add_classes(host, site, work.connections + 1, pace(), packets);
+                linux_server(host, site, linux::BY_CLASS, packets)
+            }
+            Self::Nginx => nginx(host, site, pace()),
+        }
+    }
+}
+
+fn quic(host: &Host, site: &Site, name: &str, work: &Work, packets: usize) -> Command {
+    /// The body that surely fits a full packet, and what QUIC and HTTP/3 add to it.
+    const BODY: u64 = 1400;
+    const OVERHEAD: u64 = 34;
+    let mut command = host.command(peer(name));
+    command.envs([("ROLE", "server"), ("TESTCASE", "http3"), ("PORT", "8443")]);
+    command
+        .env("WWW", site.folder())
+        .env("CERTS", site.beside(""));
+    if let Some(pace) = work.pace {
+        // Our pace counts the overhead, and their timers do not.
+        let pace = pace.bits_per_second() * BODY / (BODY + OVERHEAD);
+        command.env("PACE", pace.to_string());
+        command.env("BURST", (packets as u64 * BODY).to_string());
+    }
+    command
+}
+
+fn linux_server(host: &Host, site: &Site, pacing: &str, packets: usize) -> Command {
+    // By default Linux sends 64 kB at once to a peer this near, whatever the rate.
+    host.sysctl("net.ipv4.tcp_tso_rtt_log", "0");
+    host.sysctl("net.ipv4.tcp_min_tso_segs", &packets.to_string());
+    let mut command = host.command(env::current_exe().unwrap());
+    command.arg("--linux-server").arg(site.folder()).arg(pacing);
+    command
+}
+
+/// A class for each connection, with a bucket that outlasts a virtual machine's stalls.
+fn add_classes(host: &Host, site: &Site, count: usize, pace: Rate, packets: usize) {
+    const FRAME: u64 = 1514;
+    const PAYLOAD: u64 = 1448;
+    let rate = pace.bits_per_second() * FRAME / PAYLOAD;
+    let burst = pace
+        .bytes_in(Duration::from_millis(10))
+        .max(packets as u64 * FRAME);
+    let class = |minor| {
+        format!(
+            "class add dev eth0 parent 1: classid 1:{minor:x} htb rate {rate} \
+             burst {burst} cburst {burst} quantum {FRAME}\n"
+        )
+    };
+    let batch = site.beside("classes");
+    fs::write(&batch, (1..=count).map(class).collect::<String>()).unwrap();
+    // HTB sends whole offloaded bursts, and TCP sizes those without knowing the class's rate.
+    host.run(&format!("ip link set eth0 gso_max_segs {packets}"));
+    host.run("tc qdisc add dev eth0 root handle 1: htb");
+    host.run(&format!("tc -batch {}", batch.display()));
+}
+
+/// Without `sendfile`, `limit_rate` works a buffer at a time, so small buffers make it smoothest.
+fn nginx(host: &Host, site: &Site, pace: Rate) -> Command {
+    let (root, bytes) = (site.folder(), pace.bits_per_second() / 8);
+    let scratch = ["client_body", "fastcgi", "proxy", "scgi", "uwsgi"];
+    let scratch = scratch
+        .map(|module| format!("{module}_temp_path .;"))
+        .concat();
+    let config = format!(
+        "daemon off; master_process off; pid nginx.pid;
+         events {{ worker_connections 8192; }}
+         http {{
+             {scratch} access_log off; keepalive_requests 1000000;
+             sendfile off; output_buffers 1 4k;
+             server {{ listen {SERVER_V4}:8080 backlog=4096; root {root:?}; limit_rate {bytes}; }}
+         }}"
+    );
+    fs::write(site.beside("nginx.conf"), config).unwrap();
+    let mut command = host.command(peer("nginx"));
+    command
+        .args(["-e", "stderr", "-c", "nginx.conf", "-p"])
+        .arg(site.beside(""));
+    command
+}

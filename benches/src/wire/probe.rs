@@ -1,0 +1,67 @@
+//! Small requests beside the load, on a connection of their own.
+
+use std::net::SocketAddr;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::thread;
+use std::time::Duration;
+
+use carousel_net::http::{Body, Client, Transport};
+use carousel_net::{BoxError, ClientTls, Core, Stack};
+
+use super::SMALL;
+
+pub(super) struct Probe(Receiver<Duration>);
+
+impl Probe {
+    /// Starts asking, from the caller's host and processor, until it is finished.
+    pub(super) fn start(server: SocketAddr, http3: bool) -> Self {
+        let (times, receiver) = channel();
+        thread::spawn(move || {
+            let ask = move |core| ask(core, server, http3, times.clone());
+            if let Err(error) = Stack::builder().run(ask) {
+                eprintln!("the latency probe failed: {error}");
+            }
+        });
+        // The first answer includes the handshake's last flight.
+        let _ = receiver.recv_timeout(Duration::from_secs(2));
+        Self(receiver)
+    }
+
+    /// The milliseconds from each request to its last byte.
+    pub(super) fn finish(self) -> Vec<f64> {
+        self.0
+            .try_iter()
+            .map(|time| time.as_secs_f64() * 1e3)
+            .collect()
+    }
+}
+
+async fn ask(
+    core: Core,
+    server: SocketAddr,
+    http3: bool,
+    times: Sender<Duration>,
+) -> Result<(), BoxError> {
+    let transport = match http3 {
+        true => Transport::Quic {
+            server_name: "localhost".into(),
+            tls: ClientTls::insecure(),
+        },
+        false => Transport::Plain,
+    };
+    let mut client = Client::connect(&core, server, transport).await?;
+    loop {
+        let start = core.now();
+        let request = http::Request::get(format!("/{SMALL}")).body(Body::empty())?;
+        let mut response = client.send(request).await?;
+        assert!(response.status().is_success(), "{}", response.status());
+        while response.body_mut().chunk().await?.is_some() {}
+        if times.send(core.now() - start).is_err() {
+            return Ok(());
+        }
+        core.sleep(PAUSE).await;
+    }
+}
+
+/// Long enough that the answers stay under the slowest pace.
+const PAUSE: Duration = Duration::from_millis(15);
