@@ -55,13 +55,26 @@ impl Schedule {
 
     /// Accounts for `bytes` that left at `now`. Lateness up to `slack` is made up at once, since
     /// it is only the coarseness of the caller's wake-ups.
+    ///
+    /// With `keeps_phase`, old debt is forgiven only in whole segments. Otherwise one long stall
+    /// would leave all senders in step for good.
     #[inline]
-    pub(crate) fn charge(&mut self, now: Timestamp, bytes: u64, slack: Duration) {
+    pub(crate) fn charge(
+        &mut self,
+        now: Timestamp,
+        bytes: u64,
+        slack: Duration,
+        keeps_phase: bool,
+    ) {
         let owed = u128::from(bytes) * u128::from(BIT_NANOS_PER_BYTE) + u128::from(self.fraction);
         let (cost, fraction) = divide(owed, self.rate);
         let (now, slack) = (now.as_nanos(), nanos(slack));
         let oldest = now.saturating_sub(nanos(MAX_DEBT).max(slack));
-        self.next = self.next.max(oldest).saturating_add(cost);
+        if self.next < oldest {
+            let phase = (oldest - self.next).checked_rem(cost);
+            self.next = oldest - phase.filter(|_| keeps_phase).unwrap_or(0);
+        }
+        self.next = self.next.saturating_add(cost);
         self.fraction = fraction;
         self.peak = (self.peak.max(now.saturating_sub(slack))).saturating_add(cost / 2);
     }

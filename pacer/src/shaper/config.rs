@@ -57,6 +57,8 @@ impl ShaperConfig {
 pub(super) struct Strain {
     /// A departure was late, and the flow has been behind its schedule ever since.
     warned: bool,
+    /// Departures still to go before the larger bursts begin.
+    small_turns: u8,
     until: Timestamp,
 }
 
@@ -70,12 +72,21 @@ impl Strain {
         packet_time: impl Fn() -> Duration,
         debt: Duration,
         lateness: Duration,
+        is_odd: bool,
     ) -> u64 {
         // The first test spares a punctual flow the division.
         if debt < BURST_TIME || debt / (MIN_PACKETS as u32) < packet_time() {
             self.warned = false;
         } else if lateness >= packet_time() && mem::replace(&mut self.warned, true) {
-            self.until = now + STRAIN_MEMORY;
+            // A load strains all its flows at once. Half of them wait a turn longer, or all would
+            // send double in one period and nothing in the next, from then on.
+            if mem::replace(&mut self.until, now + STRAIN_MEMORY) <= now {
+                self.small_turns = 1 + u8::from(is_odd);
+            }
+        }
+        if self.small_turns > 0 {
+            self.small_turns -= 1;
+            return MIN_PACKETS;
         }
         match now < self.until {
             true => 2 * MIN_PACKETS,

@@ -73,7 +73,7 @@ pub struct Departure<T> {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Usage {
     pub(super) bytes: u32,
-    packets: u32,
+    pub(super) packets: u32,
 }
 
 impl Usage {

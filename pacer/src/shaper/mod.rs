@@ -66,6 +66,7 @@ pub struct Shaper<T> {
     segments: usize,
 }
 
+// The calls of a packet loop stay out of line, so that a profile shows what pacing costs.
 impl<T: Copy> Shaper<T> {
     /// A shaper with no flows.
     pub fn new(config: ShaperConfig, policy: &Policy) -> Self {
@@ -156,6 +157,7 @@ impl<T: Copy> Shaper<T> {
     }
 
     /// Sets congestion control's pacing rate, at once. Cheap enough for every acknowledgement.
+    #[inline(never)]
     pub fn set_congestion_rate(&mut self, now: Timestamp, flow: FlowId, rate: Option<Rate>) {
         if let Some(state) = self.flows.get_mut(flow) {
             state.congestion_rate = rate;
@@ -171,6 +173,7 @@ impl<T: Copy> Shaper<T> {
     }
 
     /// Says whether a flow has both data and the window to send it.
+    #[inline(never)]
     pub fn set_backlogged(&mut self, now: Timestamp, flow: FlowId, backlogged: bool) {
         if let Some(state) = self.flows.get_mut(flow)
             && state.backlogged != backlogged
@@ -192,6 +195,7 @@ impl<T: Copy> Shaper<T> {
     /// A batch ends when nothing is due, but also before a flow's second segment, and before more
     /// than 250 µs' worth of a destination's rate. [`next_departure`](Self::next_departure) is then
     /// in the past: send the batch and begin another.
+    #[inline(never)]
     pub fn next(&mut self, now: Timestamp) -> Option<Departure<T>> {
         if self.next_round().is_some_and(|round| round <= now)
             && let Some((allocator, mut core, _)) = self.shared(now)
@@ -227,7 +231,9 @@ impl<T: Copy> Shaper<T> {
         let debt = now.duration_since(planned.unwrap_or(now));
         let packet_time =
             || rate.map_or(Duration::MAX, |rate| rate.time_for(flow.packet_size.into()));
-        let min_packets = flow.strain.min_packets(now, packet_time, debt, lateness);
+        let min_packets =
+            flow.strain
+                .min_packets(now, packet_time, debt, lateness, serial % 2 == 1);
         Some(Departure {
             flow: FlowId { index, serial },
             tag: flow.tag,
@@ -240,6 +246,7 @@ impl<T: Copy> Shaper<T> {
     /// Reports what a departure sent, and whether the flow is still backlogged.
     ///
     /// Unless that is no bytes, one call of [`complete`](Self::complete) is owed.
+    #[inline(never)]
     pub fn sealed(&mut self, now: Timestamp, flow: FlowId, usage: Usage, backlogged: bool) {
         let Some(cost) = self.account(now, flow, usage) else {
             return;
@@ -257,7 +264,11 @@ impl<T: Copy> Shaper<T> {
             if let Some(rate) = self.tree.rate(flow.node) {
                 // Leaving one packet's time late adds at most one packet to any window.
                 let own = rate.time_for(flow.packet_size.into());
-                let tolerance = own.min(destination.slot_width(flow.packet_size));
+                let mut tolerance = own.min(destination.slot_width(flow.packet_size));
+                if let slots @ 1.. = (self.tree.stamps() / STAMPS_IN_CACHE).min(MAX_SLOTS) {
+                    let period = nanos(own).saturating_mul(usage.packets.into());
+                    tolerance = tolerance.min(Duration::from_nanos(period / slots as u64));
+                }
                 self.tree.set_tolerance(flow.node, tolerance);
             }
         }
@@ -267,6 +278,7 @@ impl<T: Copy> Shaper<T> {
     }
 
     /// Reports that the device has sent one of a flow's segments. Flows complete in any order.
+    #[inline(never)]
     pub fn complete(&mut self, now: Timestamp, flow: FlowId) {
         let index = flow.index;
         let Some(flow) = self.flows.get_mut(flow) else {
@@ -303,6 +315,7 @@ impl<T: Copy> Shaper<T> {
     }
 
     /// When to begin the next batch. A time in the past means at once.
+    #[inline(never)]
     pub fn next_departure(&self) -> Option<Timestamp> {
         let times = [self.tree.next_departure(), self.next_round()];
         times.into_iter().flatten().min()
@@ -455,6 +468,13 @@ const MAX_IN_FLIGHT: u8 = 2;
 
 /// What one flow, or all flows to one host, may send at once, as time at their rate.
 const BURST_TIME: Duration = Duration::from_micros(250);
+
+/// A slot's flows are touched when it falls due and again at their turns, so they should fit the
+/// processor's cache. Among many stamps, a flow's period is cut into as many slots as that takes.
+const STAMPS_IN_CACHE: usize = 1_024;
+
+/// Slots of the multi-level wheel that are any narrower would not reach a period ahead.
+const MAX_SLOTS: usize = 60;
 
 /// The least that a QUIC path carries.
 const DEFAULT_PACKET_SIZE: u32 = 1_200;

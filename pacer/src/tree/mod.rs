@@ -299,7 +299,7 @@ impl Tree {
     }
 
     /// The number of stamps in the wheel.
-    #[cfg(test)]
+    #[inline]
     pub(crate) fn stamps(&self) -> usize {
         self.wheel.len()
     }

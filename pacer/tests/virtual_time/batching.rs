@@ -98,3 +98,41 @@ fn the_multi_level_wheel_spans_all_rates_in_little_memory() {
     println!("multi-level wheel: {} bytes", wheel.allocated_bytes());
     assert!(wheel.allocated_bytes() < 25_000);
 }
+
+/// Starts `count` flows at even steps over the 48 ms that two packets take at 500 kbit/s.
+fn staggered(count: u32) -> Sim {
+    let config = ShaperConfig::new().with_wheel(wheel(WheelKind::MultiLevel));
+    let mut sim = Sim::with(config, &Policy::new(), 1);
+    for _ in 0..count {
+        sim.add(1, Some(Rate::from_kbit(500)));
+        sim.run(ms(48) / count);
+    }
+    sim
+}
+
+#[test]
+fn a_slot_gathers_no_more_flows_than_the_cache_holds() {
+    let mut sim = staggered(50_000);
+    sim.run(ms(100));
+    sim.log.clear();
+    sim.run(ms(100));
+    let slots = sim.log.chunk_by(|a, b| a.at == b.at);
+    let fullest = slots.map(<[_]>::len).max().unwrap();
+    assert!((256..=1_100).contains(&fullest), "{fullest}");
+}
+
+#[test]
+fn a_long_stall_and_the_larger_bursts_after_it_leave_flows_out_of_step() {
+    let mut sim = staggered(1_000);
+    sim.run(ms(200));
+    for _ in 0..2 {
+        sim.now += ms(300);
+        sim.run(ms(10));
+    }
+    sim.run(ms(1_000));
+    assert_eq!(sim.log.last().unwrap().bytes, 4 * PACKET);
+    for _ in 0..12 {
+        let span = sim.run(us(16_384));
+        assert_near(sim.mbit(ALL, &span), 500.0, 10.0);
+    }
+}
