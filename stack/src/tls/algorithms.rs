@@ -51,9 +51,9 @@ pub(super) fn provider() -> CryptoProvider {
     rustls::crypto::ring::default_provider()
 }
 
-/// A client opens with X25519, which most servers prefer.
+/// A client opens with X25519, which most servers prefer, and like browsers with AES-128.
 pub(super) fn for_client(preferred: Option<Cipher>) -> Arc<CryptoProvider> {
-    choose(preferred, kx_group::SECP384R1)
+    choose(preferred.or(Some(Cipher::Aes128)), kx_group::SECP384R1)
 }
 
 /// A server takes the first key exchange that the client lists, once [`note_offer`] has seen it.
