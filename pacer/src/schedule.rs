@@ -55,24 +55,15 @@ impl Schedule {
 
     /// Accounts for `bytes` that left at `now`. Lateness up to `slack` is made up at once, since
     /// it is only the coarseness of the caller's wake-ups.
-    ///
-    /// With `keeps_phase`, old debt is forgiven only in whole segments. Otherwise one long stall
-    /// would leave all senders in step for good.
     #[inline]
-    pub(crate) fn charge(
-        &mut self,
-        now: Timestamp,
-        bytes: u64,
-        slack: Duration,
-        keeps_phase: bool,
-    ) {
+    pub(crate) fn charge(&mut self, now: Timestamp, bytes: u64, slack: Duration) {
         let owed = u128::from(bytes) * u128::from(BIT_NANOS_PER_BYTE) + u128::from(self.fraction);
         let (cost, fraction) = divide(owed, self.rate);
         let (now, slack) = (now.as_nanos(), nanos(slack));
-        let oldest = now.saturating_sub(nanos(MAX_DEBT).max(slack));
+        let oldest = now.saturating_sub(nanos(MAX_DEBT).max(slack).max(cost));
         if self.next < oldest {
-            let phase = (oldest - self.next).checked_rem(cost);
-            self.next = oldest - phase.filter(|_| keeps_phase).unwrap_or(0);
+            // In whole segments, or one long stall would leave all senders in step for good.
+            self.next += (oldest - self.next).next_multiple_of(cost.max(1));
         }
         self.next = self.next.saturating_add(cost);
         self.fraction = fraction;

@@ -60,8 +60,7 @@ impl Node {
     pub(super) fn charge(&mut self, now: Timestamp, bytes: u32, slack: Duration) {
         if let Some(schedule) = &mut self.schedule {
             schedule.resume(now);
-            let is_flow = matches!(self.role, Role::Flow { .. });
-            schedule.charge(now, bytes.into(), slack, is_flow);
+            schedule.charge(now, bytes.into(), slack);
         }
     }
 }

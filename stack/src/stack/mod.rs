@@ -229,8 +229,9 @@ impl Seat {
 /// A QUIC connection ID names its core in one byte.
 const MAX_CORES: usize = 256;
 
-/// About what a sleep overshoots by, so finer slots would only add wake-ups.
-const SLEEPING_GRANULARITY: Duration = Duration::from_micros(50);
+/// About what a sleep overshoots by, so finer slots would only add wake-ups. Four of them nearly
+/// fill the 250 µs that one host's flows may share.
+const SLEEPING_GRANULARITY: Duration = Duration::from_micros(60);
 
 const SPINNING_GRANULARITY: Duration = Duration::from_micros(1);
 
