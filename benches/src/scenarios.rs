@@ -17,13 +17,23 @@ pub(crate) struct Scenario {
 pub(crate) const SCENARIOS: &[Scenario] = &[
     Scenario {
         name: "http3-200",
-        title: "HTTP/3, 200 × 5 Mbit/s",
-        run: |options, table| paced_http3(options, table, 200, Rate::from_mbit(5)),
+        title: "HTTP/3, 200 × 5 Mbit/s to one host",
+        run: |options, table| paced_http3(options, table, &http3(200, 5000)),
+    },
+    Scenario {
+        name: "http3-200-hosts",
+        title: "HTTP/3, 200 × 5 Mbit/s to as many hosts",
+        run: |options, table| paced_http3(options, table, &http3(200, 5000).spread()),
     },
     Scenario {
         name: "http3-1000",
-        title: "HTTP/3, 1,000 × 0.5 Mbit/s",
-        run: |options, table| paced_http3(options, table, 1000, Rate::from_kbit(500)),
+        title: "HTTP/3, 1,000 × 0.5 Mbit/s to one host",
+        run: |options, table| paced_http3(options, table, &http3(1000, 500)),
+    },
+    Scenario {
+        name: "http3-1000-hosts",
+        title: "HTTP/3, 1,000 × 0.5 Mbit/s to as many hosts",
+        run: |options, table| paced_http3(options, table, &http3(1000, 500).spread()),
     },
     Scenario {
         name: "http3-unpaced",
@@ -32,13 +42,18 @@ pub(crate) const SCENARIOS: &[Scenario] = &[
     },
     Scenario {
         name: "tcp-2000",
-        title: "TCP, 2,000 × 1 Mbit/s",
-        run: |options, table| paced_tcp(options, table, 2000, Rate::from_mbit(1)),
+        title: "TCP, 2,000 × 1 Mbit/s to one host",
+        run: |options, table| paced_tcp(options, table, &tcp(2000, 1000)),
+    },
+    Scenario {
+        name: "tcp-2000-hosts",
+        title: "TCP, 2,000 × 1 Mbit/s to as many hosts",
+        run: |options, table| paced_tcp(options, table, &tcp(2000, 1000).spread()),
     },
     Scenario {
         name: "tcp-200",
-        title: "TCP, 200 × 5 Mbit/s",
-        run: |options, table| paced_tcp(options, table, 200, Rate::from_mbit(5)),
+        title: "TCP, 200 × 5 Mbit/s to one host",
+        run: |options, table| paced_tcp(options, table, &tcp(200, 5000)),
     },
     Scenario {
         name: "pacing-cost",
@@ -99,8 +114,16 @@ const QUIC: &[Contender] = &[
     Contender::Quic("quiche"),
 ];
 
-fn paced_http3(options: &Options, table: &mut Table, connections: usize, pace: Rate) {
-    wire::compare(options, table, &Work::http3(connections, Some(pace)), QUIC);
+fn http3(connections: usize, kbit: u64) -> Work {
+    Work::http3(connections, Some(Rate::from_kbit(kbit)))
+}
+
+fn tcp(connections: usize, kbit: u64) -> Work {
+    Work::tcp(connections, Rate::from_kbit(kbit))
+}
+
+fn paced_http3(options: &Options, table: &mut Table, work: &Work) {
+    wire::compare(options, table, work, QUIC);
     // Packets differ by a few bytes between the libraries.
     let burst = table.median(&SOCKET.label(), BURST).unwrap_or_default() * 0.95;
     let no_smoother = |peer: &String| table.median(peer, BURST) >= Some(burst);
@@ -124,7 +147,7 @@ fn unpaced_http3(options: &Options, table: &mut Table) {
     }
 }
 
-fn paced_tcp(options: &Options, table: &mut Table, connections: usize, pace: Rate) {
+fn paced_tcp(options: &Options, table: &mut Table, work: &Work) {
     let ours: Vec<_> = Port::ALL
         .iter()
         .map(|&port| Contender::Carousel(Some(port)))
@@ -135,8 +158,7 @@ fn paced_tcp(options: &Options, table: &mut Table, connections: usize, pace: Rat
         Contender::Htb,
         Contender::Nginx,
     ];
-    let work = Work::tcp(connections, pace);
-    wire::compare(options, table, &work, &[&ours[..], &others].concat());
+    wire::compare(options, table, work, &[&ours[..], &others].concat());
     let linux = Contender::LinuxPacing.label();
     ratio(
         table,
@@ -149,14 +171,8 @@ fn paced_tcp(options: &Options, table: &mut Table, connections: usize, pace: Rat
 
 fn scaling(options: &Options, table: &mut Table) {
     let pairs = [
-        (
-            SOCKET,
-            [(100, 3000), (1000, 300)].map(|(n, kbit)| Work::http3(n, Some(Rate::from_kbit(kbit)))),
-        ),
-        (
-            PACKET,
-            [(200, 2500), (2000, 250)].map(|(n, kbit)| Work::tcp(n, Rate::from_kbit(kbit))),
-        ),
+        (SOCKET, [http3(100, 3000), http3(1000, 300)]),
+        (PACKET, [tcp(200, 2500), tcp(2000, 250)]),
     ];
     for (contender, works) in pairs {
         let label = |work: &Work| format!("{}, {work}", contender.label());
@@ -176,10 +192,9 @@ fn scaling(options: &Options, table: &mut Table) {
 }
 
 fn smoke(options: &Options, table: &mut Table) {
-    let pace = Rate::from_mbit(2);
     let contenders = [PACKET, Contender::LinuxPacing, Contender::Htb];
-    wire::compare(options, table, &Work::tcp(10, pace), &contenders);
-    wire::compare(options, table, &Work::http3(10, Some(pace)), &[SOCKET]);
+    wire::compare(options, table, &tcp(10, 2000), &contenders);
+    wire::compare(options, table, &http3(10, 2000).spread(), &[SOCKET]);
 }
 
 /// The row with the least of `metric`.

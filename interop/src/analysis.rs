@@ -60,20 +60,22 @@ impl Pacing {
     /// The 99th percentile, over packets, of the bytes that one connection sends in the
     /// millisecond that starts with that packet.
     pub fn burst(&self) -> usize {
-        let mut bursts = Vec::new();
-        for packets in self.flows.values() {
-            let (mut end, mut bytes) = (0, 0);
-            for first in packets {
-                while end < packets.len() && packets[end].time < first.time + BURST_WINDOW {
-                    bytes += packets[end].payload;
-                    end += 1;
-                }
-                bursts.push(bytes);
-                bytes -= first.payload;
-            }
+        burst(self.flows.values(), BURST_WINDOW)
+    }
+
+    /// The same for all connections to one host together, and for 250 µs.
+    pub fn host_burst(&self) -> usize {
+        let mut hosts = BTreeMap::<_, Vec<Packet>>::new();
+        for (flow, packets) in &self.flows {
+            hosts
+                .entry(flow.destination.ip())
+                .or_default()
+                .extend(packets);
         }
-        let rank = (bursts.len() * 99).div_ceil(100) - 1;
-        *bursts.select_nth_unstable(rank).1
+        for packets in hosts.values_mut() {
+            packets.sort_by_key(|packet| packet.time);
+        }
+        burst(hosts.values(), BURST_WINDOW / 4)
     }
 
     /// The mean rate of each connection that sent anything.
@@ -92,6 +94,23 @@ impl Pacing {
     pub fn fairness(&self) -> f64 {
         jain_index(self.flow_rates().into_values())
     }
+}
+
+fn burst<'a>(groups: impl Iterator<Item = &'a Vec<Packet>>, window: Duration) -> usize {
+    let mut bursts = Vec::new();
+    for packets in groups {
+        let (mut end, mut bytes) = (0, 0);
+        for first in packets {
+            while end < packets.len() && packets[end].time < first.time + window {
+                bytes += packets[end].payload;
+                end += 1;
+            }
+            bursts.push(bytes);
+            bytes -= first.payload;
+        }
+    }
+    let rank = (bursts.len() * 99).div_ceil(100) - 1;
+    *bursts.select_nth_unstable(rank).1
 }
 
 /// Jain's fairness index: 1 if all shares are equal, and 1/n if one of n takes everything.
@@ -148,6 +167,7 @@ mod tests {
     fn a_burst_is_one_connections() {
         let pacing = measure((0..=1000).map(|i| (i as u16 % 10, i / 10 * 10_000)));
         assert_eq!(pacing.burst(), 1000);
+        assert_eq!(pacing.host_burst(), 10_000);
         assert_eq!(pacing.flow_rates().len(), 10);
         assert_eq!(pacing.fairness(), 1.0);
     }

@@ -1,6 +1,7 @@
 //! One server under load between two network namespaces, and what it costs.
 
 mod contender;
+mod hosts;
 pub(crate) mod lateness;
 pub(crate) mod linux;
 mod probe;
@@ -13,7 +14,9 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
-use carousel_interop::{Bed, Capture, Load, Pacing, Packet, Process, SERVER_V4, Site, carousel};
+use carousel_interop::{
+    Bed, CLIENT_V4, Capture, Load, Pacing, Packet, Process, SERVER_V4, Site, carousel,
+};
 use carousel_pacer::Rate;
 
 use crate::Options;
@@ -31,6 +34,8 @@ pub(crate) struct Work {
     http3: bool,
     connections: usize,
     pace: Option<Rate>,
+    /// Whether each connection comes from an address of its own.
+    is_spread: bool,
 }
 
 /// Runs the contenders in turn. The peers get the burst that the first one had in that round.
@@ -77,6 +82,7 @@ pub(crate) fn measure(
         figures.extend([
             ("Deviation, %", pacing.deviation(pacing.mean_rate()) * 100.0),
             (BURST, pacing.burst() as f64 / 1e3),
+            ("To a host in 250 µs, kB", pacing.host_burst() as f64 / 1e3),
         ]);
     } else {
         figures.push((SPEED, gbits / server));
@@ -99,6 +105,7 @@ impl Work {
             http3: true,
             connections,
             pace,
+            is_spread: false,
         }
     }
 
@@ -107,6 +114,14 @@ impl Work {
             http3: false,
             connections,
             pace: Some(pace),
+            is_spread: false,
+        }
+    }
+
+    pub(crate) fn spread(self) -> Self {
+        Self {
+            is_spread: true,
+            ..self
         }
     }
 
@@ -164,6 +179,11 @@ impl<'a> Run<'a> {
     ) -> Self {
         let bed = contender.bed();
         let mut command = contender.command(&bed.server, site, work, packets);
+        if work.is_spread {
+            let has_frames = matches!(contender, Contender::Carousel(Some(_)));
+            hosts::spread(&bed, site, !has_frames);
+            command.args(has_frames.then(|| format!("--gateway={CLIENT_V4}")));
+        }
         let mut server = Processor::Server.run(|| Process::spawn(command.args(flags)));
         match contender {
             Contender::Carousel(_) => server.wait_for("Ready"),

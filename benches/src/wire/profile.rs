@@ -77,11 +77,8 @@ const PACING: Metric = "Pacing, %";
 /// The first part whose mark is in a function's name gets its time.
 const PARTS: [(Metric, &[&str]); 5] = [
     ("Kernel, %", &["[k]"]),
-    // The engine's loop counts too, since the compiler may put the shaper's code there.
-    (
-        PACING,
-        &["carousel_pacer", "Engine::transmit", "Engine::dispatch"],
-    ),
+    // The shaper's entry points are never inlined. The engine hands it completions in `dispatch`.
+    (PACING, &["carousel_pacer", "Engine::dispatch"]),
     ("Cipher, %", &["ring_core", "ring::", "aes", "gcm"]),
     ("quinn-proto, %", &["quinn_proto"]),
     ("The rest, %", &[""]),

@@ -44,13 +44,17 @@ async fn server(settings: &'static Settings) -> Result<()> {
 
 async fn serve(settings: &'static Settings, incoming: Incoming) -> Result<()> {
     let mut connecting = incoming.accept()?;
-    let hello = connecting.handshake_data().await?;
-    let hello = hello.downcast::<HandshakeData>().ok();
-    let protocol = hello.and_then(|hello| hello.protocol).context("no ALPN")?;
     let connection = match settings.case {
-        Case::ZeroRtt => connecting.into_0rtt().ok().context("no 0.5-RTT")?.0,
+        Case::ZeroRtt => {
+            connecting.handshake_data().await?;
+            connecting.into_0rtt().ok().context("no 0.5-RTT")?.0
+        }
+        // After a HelloRetryRequest, the first hello's data has no protocol yet.
         _ => connecting.await?,
     };
+    let hello = connection.handshake_data().context("no hello")?;
+    let hello = hello.downcast::<HandshakeData>().ok();
+    let protocol = hello.and_then(|hello| hello.protocol).context("no ALPN")?;
     http::serve(settings, h3_quinn::Connection::new(connection), &protocol).await
 }
 
