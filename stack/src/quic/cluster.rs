@@ -92,6 +92,11 @@ impl Cluster {
         let crypto = QuicServerConfig::try_from(tls.for_quic()).map_err(io::Error::other)?;
         let mut tokens = ValidationTokenConfig::default();
         tokens.log(self.used_tokens.clone());
+        // Firefox drops a TLS ticket that comes with a token before HTTP/3's SETTINGS, as quinn's
+        // do, and so would never resume. A ticket alone it keeps.
+        if tls.for_quic().alpn_protocols.iter().any(|it| it == b"h3") {
+            tokens.sent(0);
+        }
         let mut config = ServerConfig::new(Arc::new(crypto), self.token_key.clone());
         config.validation_token_config(tokens);
         Ok(config)

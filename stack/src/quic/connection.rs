@@ -6,14 +6,14 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
-use std::{fmt, io, mem};
+use std::{fmt, io};
 
 use bytes::Bytes;
 use carousel_pacer::{Rate, UnknownClass};
 use quinn_proto::crypto::rustls::HandshakeData;
 use quinn_proto::{Dir, StreamId};
 
-use super::routes::{self, Port};
+use super::routes::Port;
 use super::state::State;
 use super::{Error, RecvStream, SendStream, code};
 use crate::runtime::Key;
@@ -140,7 +140,7 @@ impl Connection {
     }
 
     /// Moves a client to a new local port, and to the address that now leads to the server
-    /// (RFC 9000, section 9). Returns that address.
+    /// (RFC 9000, section 9). Returns that address. The old port still takes what was under way.
     pub fn migrate(&self) -> io::Result<SocketAddr> {
         let (engine, state) = (&mut *self.core().engine(), &mut *self.state());
         state.check()?;
@@ -154,7 +154,7 @@ impl Connection {
         };
         let (socket, address) = engine.driver.connect_udp(state.quinn.remote_address())?;
         engine.quic.ports.insert(socket, Port { address, ..old });
-        routes::release(engine, mem::replace(&mut state.sealer.socket, socket));
+        state.move_to(engine, socket);
         state.quinn.local_address_changed();
         state.sealer.let_one_pass();
         state.link.touch();

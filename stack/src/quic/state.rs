@@ -1,6 +1,7 @@
 //! A QUIC connection between its handles and the device.
 
 use std::cell::RefCell;
+use std::mem;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
@@ -22,7 +23,7 @@ use super::early::Action;
 use super::endpoint::Endpoint;
 use super::outbox::Outbox;
 use super::sealer::Sealer;
-use crate::device::driver::{Admit, Metered};
+use crate::device::driver::{Admit, Metered, UdpId};
 use crate::runtime::{self, Demand, Engine, Link, Waiters};
 use crate::stats::Stats;
 
@@ -47,6 +48,8 @@ pub(super) struct State {
     credit: Option<Box<Credit>>,
     /// Or this, once it is policed.
     admit: Option<Admit>,
+    /// The port that a client has left, and when to close it.
+    former: Option<(UdpId, Timestamp)>,
     closing: Option<Closing>,
     failure: Option<Error>,
 }
@@ -81,6 +84,7 @@ impl State {
             last_contact: now,
             credit: None,
             admit: None,
+            former: None,
             closing: None,
             failure: None,
         }
@@ -176,6 +180,21 @@ impl State {
         }
     }
 
+    pub(super) fn move_to(&mut self, engine: &mut Engine, socket: UdpId) {
+        self.close_former_port(engine);
+        let former = mem::replace(&mut self.sealer.socket, socket);
+        self.former = Some((
+            former,
+            engine.clock.now() + 3 * self.quinn.rtt() + STRAGGLERS,
+        ));
+    }
+
+    fn close_former_port(&mut self, engine: &mut Engine) {
+        if let Some((socket, _)) = self.former.take() {
+            super::routes::release(engine, socket);
+        }
+    }
+
     /// Closes the connection once the peer has what was written.
     pub(super) fn close_when_sent(&mut self, code: VarInt) {
         self.closing.get_or_insert(Closing {
@@ -211,6 +230,10 @@ impl State {
         self.last_contact = engine.now;
         self.sealer.on_input();
         self.take_events(engine);
+        if self.former.is_some() {
+            // A server may challenge both ports, and quinn would answer only the later challenge.
+            self.sealer.send_urgent(&mut self.quinn, engine, &self.link);
+        }
         self.link.touch();
     }
 
@@ -296,6 +319,9 @@ impl State {
         if self.failure.is_none() && self.handshake_deadline.is_some_and(|at| at <= now) {
             self.give_up(engine, Error::TimedOut);
         }
+        if self.former.is_some_and(|(_, end)| end <= now) {
+            self.close_former_port(engine);
+        }
         if self.ping_time().is_some_and(|at| at <= now) {
             self.last_contact = now;
             if self.keep_alive.is_some() || self.sealer.is_holding() || self.outbox.has_unsent() {
@@ -350,6 +376,7 @@ impl State {
                 .poll_timeout()
                 .map(|at| engine.clock.timestamp(at)),
             self.ping_time(),
+            self.former.map(|(_, end)| end),
             self.handshake_deadline.filter(|_| self.failure.is_none()),
             self.closing
                 .as_ref()
@@ -366,6 +393,7 @@ impl State {
         self.fail(Error::LocallyClosed);
         let (handle, drained) = (self.handle, self.quinn.is_drained());
         self.endpoint.borrow_mut().remove(handle, drained);
+        self.close_former_port(engine);
         super::routes::release(engine, self.sealer.socket);
     }
 }
@@ -460,3 +488,6 @@ const WAITING_PING: Duration = Duration::from_secs(10);
 
 /// How long an abandoned connection waits for a peer that takes no bytes.
 const STALL_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// How long, beyond a few round trips, packets may still come to a port that a client has left.
+const STRAGGLERS: Duration = Duration::from_millis(100);

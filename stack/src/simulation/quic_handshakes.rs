@@ -208,3 +208,16 @@ fn an_unproven_client_gets_at_most_three_times_what_it_sent() {
     assert!((6_001..3 * 2_400).contains(&answer), "{answer}");
     assert_eq!(round_trips, 3);
 }
+
+#[test]
+fn a_server_of_http3_gives_no_address_token() {
+    let (mut simulation, server, client) = Simulation::pair(1, &Stack::builder(), ROUND_TRIP);
+    let (server_tls, client_tls) = tls();
+    let listener = server.listen_quic(SERVER, &server_tls.with_protocols(["h3"]));
+    let (listener, client_tls) = (listener.unwrap(), client_tls.with_protocols(["h3"]));
+    listener.set_retry(true);
+    echo(&server, listener);
+    for _ in 0..2 {
+        assert_eq!(ask(&mut simulation, &client, SERVER, &client_tls).0, 3);
+    }
+}

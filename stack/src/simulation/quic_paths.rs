@@ -52,6 +52,7 @@ fn move_about(address: SocketAddr) {
         assert!(read.get() > 400_000, "{}", read.get());
         assert!(wire.peak(MILLISECOND) <= 6000, "{}", wire.peak(MILLISECOND));
     }
+    assert_eq!(pair.server.stats().lost_packets, 0);
     assert!(pair.server.migrate().is_err());
 }
 
