@@ -6,8 +6,8 @@ use std::time::Instant;
 
 use anyhow::{Result, bail, ensure};
 use peer_contract::{Case, Download, MIDWAY, RESERVED_VERSION, Request, Settings, socket_towards};
-use quiche::RecvInfo;
 use quiche::h3::{self, Event, Header, NameValue};
+use quiche::{ConnectionId, RecvInfo};
 
 use crate::socket::{Inbox, Socket};
 use crate::{Connection, add_logs, config, issue_ids, random_id, text};
@@ -63,11 +63,16 @@ pub fn run(settings: &Settings) -> Result<()> {
             }
             // What was under way during a migration still comes to the former port. quiche takes it
             // as the new path's, since it fails on what a server may still ask of the old one.
-            let to = socket.local;
+            let (to, has_moved) = (socket.local, former.is_some());
             let leftovers = former.as_mut().map(|it| (it, Some(Instant::now())));
             let current = (&mut socket, quic.timeout_instant());
             for (socket, deadline) in [current].into_iter().chain(leftovers) {
                 for (datagram, info) in socket.receive(&mut inbox, deadline)? {
+                    // quiche takes an ID that has just been retired for a violation.
+                    let is_to = |id: &ConnectionId<'_>| datagram[1..].starts_with(id);
+                    if has_moved && !quic.source_ids().any(is_to) {
+                        continue;
+                    }
                     if let Err(error) = quic.recv(datagram, RecvInfo { to, ..info }) {
                         eprintln!("a datagram was refused: {error}");
                     }

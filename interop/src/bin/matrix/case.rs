@@ -83,6 +83,10 @@ impl Case {
         matches!(self, Self::Migration | Self::MigrationTwoCores)
     }
 
+    pub(crate) fn moves(self) -> bool {
+        self.migrates() || self.rebindings() > 0
+    }
+
     /// Whether the first file has a connection to itself, which the next one resumes.
     pub(crate) fn resumes(self) -> bool {
         matches!(self, Self::Resumption | Self::ZeroRtt)

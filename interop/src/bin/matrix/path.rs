@@ -27,6 +27,16 @@ pub(crate) struct Meddler {
     harmed: BTreeSet<(bool, Option<Kind>)>,
     /// The client's own address, and those that the server has seen in its place.
     bindings: Vec<SocketAddr>,
+    favour: Option<Favour>,
+}
+
+/// What a server needs of the path, to follow a client that moves.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Favour {
+    /// Earlier bindings still lead to the client.
+    OldBindings,
+    /// The server sees the client in [`PRIVATE`]'s /24.
+    PrivateClient,
 }
 
 #[derive(Clone)]
@@ -52,6 +62,7 @@ pub(crate) enum Fate {
 
 /// Where a rebinding takes the client.
 pub(crate) const REBOUND: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 5);
+pub(crate) const PRIVATE: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 0);
 pub(crate) const BLACK_HOLE: Duration = Duration::from_secs(2);
 /// Long enough for a server's first probe timeout.
 const SILENCE: Duration = Duration::from_millis(1200);
@@ -59,7 +70,7 @@ const SILENCE: Duration = Duration::from_millis(1200);
 const MIDWAY: usize = 130_000;
 
 impl Meddler {
-    pub(crate) fn new(case: Case) -> Self {
+    pub(crate) fn new(case: Case, favour: Option<Favour>) -> Self {
         Self {
             seen: Vec::new(),
             case,
@@ -69,6 +80,7 @@ impl Meddler {
             outage: None,
             harmed: BTreeSet::new(),
             bindings: Vec::new(),
+            favour,
         }
     }
 
@@ -81,6 +93,11 @@ impl Meddler {
         let Some(mut seen) = Seen::new(self.now(), from_server, frame) else {
             return true;
         };
+        let is_private =
+            self.favour == Some(Favour::PrivateClient) && seen.flow.transport == Transport::Udp;
+        if is_private && from_server {
+            seen.move_client_to(REBOUND);
+        }
         self.served += if from_server { seen.payload.len() } else { 0 };
         if !from_server {
             self.rebind(&mut seen);
@@ -88,7 +105,8 @@ impl Meddler {
         seen.fate = self.decide(&seen);
         let mut sent = seen.clone();
         if from_server && let Some((own, _)) = self.bindings.split_first() {
-            match self.bindings.last() == Some(&seen.flow.destination) {
+            let is_kept = self.favour == Some(Favour::OldBindings);
+            match is_kept || self.bindings.last() == Some(&seen.flow.destination) {
                 true => sent.set_client(*own),
                 false => seen.fate = Fate::Dropped,
             }
@@ -100,6 +118,9 @@ impl Meddler {
             Fate::Misnumbered => sent.frame[start + 1..start + 5].fill(0x1a),
             // In a QUIC datagram's first packet, since padding may follow it.
             Fate::Corrupted => sent.frame[(start + 40).min(end - 1)] ^= 0x55,
+        }
+        if is_private && !from_server {
+            sent.move_client_to(PRIVATE);
         }
         // TCP has only its checksum to tell by. QUIC must tell without.
         if seen.flow.transport == Transport::Udp && sent.frame != frame {
@@ -221,6 +242,14 @@ impl Seen {
     /// The ECN field. Like every edit here, it is for IPv4.
     pub(crate) fn ecn(&self) -> u8 {
         self.frame[15] & 3
+    }
+
+    /// Puts the client in the /24 of `network`.
+    fn move_client_to(&mut self, network: Ipv4Addr) {
+        if let SocketAddr::V4(client) = self.client() {
+            let ([a, b, c, _], [.., host]) = (network.octets(), client.ip().octets());
+            self.set_client(([a, b, c, host], client.port()).into());
+        }
     }
 
     fn set_client(&mut self, address: SocketAddr) {

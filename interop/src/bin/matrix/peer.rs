@@ -66,7 +66,6 @@ impl Peer {
 
     /// Why it cannot take part in a QUIC case against Carousel in the role `ours`.
     pub(crate) fn lacks(self, case: Case, ours: Role) -> Option<&'static str> {
-        let moves = case.migrates() || case.rebindings() > 0;
         Some(match (self, ours) {
             (Self::Quiche | Self::Aioquic, _) if case == Case::Ecn => "does not report ECN marks",
             (Self::QuicGo, _) if case == Case::Ecn => "does not report ECN marks, in Caddy 2.6",
@@ -74,7 +73,9 @@ impl Peer {
             (Self::S2nQuic | Self::Chromium | Self::Firefox, Role::Server) if case.migrates() => {
                 "has no way to tell its client to migrate"
             }
-            (Self::QuicGo, _) if moves => "does not follow a client that moves, in version 0.29",
+            (Self::QuicGo, _) if case.moves() => {
+                "does not follow a client that moves, in version 0.29"
+            }
             _ => return None,
         })
     }

@@ -17,7 +17,7 @@ use rcgen::{
 
 use crate::case::Case;
 use crate::cell::{Cell, Role};
-use crate::path::{self, Meddler};
+use crate::path::{self, Favour, Meddler};
 use crate::peer::Peer;
 
 pub(crate) struct Scene {
@@ -60,7 +60,15 @@ impl Scene {
         let files = lengths.into_iter().enumerate().map(file).collect();
 
         let (ours, theirs) = (Host::new(), Host::new());
-        let meddler = Arc::new(Mutex::new(Meddler::new(cell.case)));
+        let favour = match (cell.peer, cell.role) {
+            _ if !cell.case.moves() => None,
+            // It does not resend all that was lost on a path that it has left.
+            (Peer::Quiche, Role::Client) => Some(Favour::OldBindings),
+            // It follows no client within the addresses for documentation.
+            (Peer::S2nQuic, Role::Client) => Some(Favour::PrivateClient),
+            _ => None,
+        };
+        let meddler = Arc::new(Mutex::new(Meddler::new(cell.case, favour)));
         let conditions = Conditions {
             rate: Rate::from_mbit(100),
             queue: Duration::from_millis(50),
@@ -88,6 +96,10 @@ impl Scene {
                 host.add_address("eth0", &format!("{}/{prefix}", scene.ip(role)));
                 (scene.spare_address(role).iter()).for_each(|it| host.add_address("eth0", it));
             }
+        }
+        if favour == Some(Favour::PrivateClient) {
+            let route = format!("ip route add {}/24 via {SERVER_V4}", path::PRIVATE);
+            scene.theirs.run(&route);
         }
         scene
     }

@@ -17,7 +17,10 @@ type Proof = Result<String, String>;
 
 /// Only a control names another `case` than the scene's.
 pub(crate) fn judge(scene: &Scene, case: Case) -> Proof {
-    let (cell, seen) = (Cell { case, ..scene.cell }, scene.meddler().seen.clone());
+    let (cell, mut seen) = (Cell { case, ..scene.cell }, scene.meddler().seen.clone());
+    // A browser tries TCP first.
+    let is_udp = |it: &Seen| it.flow.transport == carousel_interop::Transport::Udp;
+    seen.retain(|it| cell.transport == Transport::Tcp || is_udp(it));
     let content: usize = scene.files.iter().map(|(_, content)| content.len()).sum();
     let served = seen.iter().filter(|seen| seen.from_server);
     let mut sent: Vec<_> = served.map(|it| (it.time, it.payload().len())).collect();
