@@ -18,7 +18,12 @@ use crate::scene::{SERVER_NAME, Scene};
 pub(crate) fn fetch(scene: &Scene) -> Result<(), String> {
     let names: Vec<_> = scene.files.iter().map(|(name, _)| name).collect();
     let plan = json!({ "names": names, "resumes": scene.cell.case.resumes() });
-    let page = include_str!("page.html").replace("PLAN", &plan.to_string());
+    let page = format!(
+        "<!doctype html><link rel=icon href=data:,>
+         <script id=plan type=application/json>{plan}</script>
+         <script type=module>{}</script>",
+        include_str!("page.js")
+    );
     fs::write(scene.path("www/page.html"), page).unwrap();
 
     // In a PID namespace, so that its many processes end with the first.

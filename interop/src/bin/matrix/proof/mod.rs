@@ -135,8 +135,8 @@ mod tests {
 
     #[test]
     fn a_sender_at_twice_the_pace_is_not_paced() {
-        let every = |micros| {
-            let packet = |index| (Duration::from_micros(micros * index), 1000);
+        let every = |micros: u64| {
+            let packet = |index: u64| (Duration::from_micros(micros * index), 1000);
             paced(Duration::ZERO, &(0..100).map(packet).collect::<Vec<_>>())
         };
         assert!(every(2000).is_ok());
