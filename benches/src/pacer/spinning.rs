@@ -26,6 +26,7 @@ pub(super) struct Outcome {
     pub(super) gbits: f64,
     /// The mean absolute error of samples of 100 ms, in percent of the total.
     pub(super) deviation: f64,
+    #[cfg_attr(not(feature = "dpdk"), expect(dead_code, reason = "`null` reports it"))]
     pub(super) packets_per_departure: f64,
 }
 
