@@ -16,6 +16,7 @@ use super::routes::{self, Port, Routes};
 use super::state::State;
 use crate::device::driver::UdpId;
 use crate::runtime::Engine;
+use crate::tls::ticket_age;
 use crate::{ClientTls, Core, Error, ServerTls};
 
 impl Core {
@@ -95,7 +96,8 @@ fn connect(
     engine.quic.clients = Some(endpoint.clone());
 
     let (socket, address) = engine.driver.connect_udp(peer)?;
-    let made = endpoint.borrow_mut().quinn.connect(now, config, peer, name);
+    let made =
+        ticket_age::understated(|| endpoint.borrow_mut().quinn.connect(now, config, peer, name));
     let made = made.map_err(|error| {
         engine.driver.close_udp(socket);
         io::Error::new(io::ErrorKind::InvalidInput, error)

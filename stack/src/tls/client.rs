@@ -117,6 +117,7 @@ impl ClientTls {
                 .with_custom_certificate_verifier(verifier.clone())
                 .with_no_client_auth();
             config.key_log = Arc::new(KeyLogFile::new());
+            config.time_provider = Arc::new(super::ticket_age::Clock);
             Arc::new(config)
         };
         Self {

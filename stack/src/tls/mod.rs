@@ -9,6 +9,7 @@ mod pem;
 mod server;
 #[cfg(test)]
 mod tests;
+pub(crate) mod ticket_age;
 mod verify;
 
 pub use algorithms::Cipher;
