@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::sync::mpsc::{Receiver, Sender, channel};
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use carousel_net::http::{Body, Client, Transport};
@@ -10,13 +10,16 @@ use carousel_net::{BoxError, ClientTls, Core, Stack};
 
 use super::SMALL;
 
-pub(super) struct Probe(Receiver<Duration>);
+pub(super) struct Probe {
+    times: Receiver<Duration>,
+    asker: JoinHandle<()>,
+}
 
 impl Probe {
     /// Starts asking, from the caller's host and processor, until it is finished.
     pub(super) fn start(server: SocketAddr, http3: bool) -> Self {
         let (times, receiver) = channel();
-        thread::spawn(move || {
+        let asker = thread::spawn(move || {
             let ask = move |core| ask(core, server, http3, times.clone());
             if let Err(error) = Stack::builder().run(ask) {
                 eprintln!("the latency probe failed: {error}");
@@ -24,15 +27,19 @@ impl Probe {
         });
         // The first answer includes the handshake's last flight.
         let _ = receiver.recv_timeout(Duration::from_secs(2));
-        Self(receiver)
+        Self {
+            times: receiver,
+            asker,
+        }
     }
 
-    /// The milliseconds from each request to its last byte.
+    /// The milliseconds from each request to its last byte. Call it while the server still runs.
     pub(super) fn finish(self) -> Vec<f64> {
-        self.0
-            .try_iter()
-            .map(|time| time.as_secs_f64() * 1e3)
-            .collect()
+        let times: Vec<Duration> = self.times.try_iter().collect();
+        // The asker ends at its next answer, and so is gone before the next measurement.
+        drop(self.times);
+        self.asker.join().expect("the latency probe panicked");
+        times.iter().map(|time| time.as_secs_f64() * 1e3).collect()
     }
 }
 
