@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use carousel_interop::{Host, Process};
+use carousel_interop::{Host, Process, wait_until};
 use carousel_pacer::{Rate, ShaperConfig, WheelConfig, WheelKind};
 
 use super::PACKET;
@@ -105,13 +105,19 @@ fn testpmd(span: Duration) -> f64 {
         &format!("--txpkts={PACKET}"),
     ]);
     let mut process = Process::spawn(&mut command);
-    process.wait_for("Tx-pps:");
-    sleep(span.max(Duration::from_millis(1200)));
-    let output = process.output();
     // The first report has no rate yet.
-    let reports = output.split("Tx-pps:").skip(2);
-    let rates = reports.filter_map(|rest| rest.split_whitespace().next()?.parse::<f64>().ok());
-    rates.reduce(f64::max).expect("testpmd reported no rate") * PACKET as f64 * 8.0 / 1e9
+    let rates = |output: &str| -> Vec<f64> {
+        let reports = output.split("Tx-pps:").skip(2);
+        let numbers = reports.filter_map(|rest| rest.trim_start().split_once(' '));
+        numbers.filter_map(|(rate, _)| rate.parse().ok()).collect()
+    };
+    process.wait_for("Tx-pps:");
+    sleep(span);
+    wait_until("testpmd reports a rate", || {
+        !rates(&process.output()).is_empty()
+    });
+    let packets = rates(&process.output()).into_iter().fold(0.0, f64::max);
+    packets * PACKET as f64 * 8.0 / 1e9
 }
 
 unsafe extern "C" {

@@ -80,9 +80,15 @@ fn loss() {
             bed.client
                 .run("nft add rule ip path loss numgen random mod 100 < 1 drop");
             let senders = Senders::start(&far, [(SINK, congestion)]);
-            let rate = senders.rates(6 * SECOND)[0];
+            // Long enough that one timeout more or less hardly shows.
+            let rate = senders.rates(30 * SECOND)[0];
             let retransmitted = senders.progress().retransmitted() * 100.0;
-            println!("{name}, {congestion}: {rate:.2} Mbit/s, {retransmitted:.2}% retransmitted");
+            let counters = far.run("nstat --ignore --noupdate --zeros TcpExtTCPTimeouts");
+            let timeouts = counters.split_whitespace().nth(2).expect("no counter");
+            println!(
+                "{name}, {congestion}: {rate:.2} Mbit/s, {retransmitted:.2}% retransmitted, \
+                 {timeouts} timeouts"
+            );
         };
         let limit = "--ingress-limit=10Mbit";
         run("socket", &routed(Bed::new()), &[LISTEN, limit]);
