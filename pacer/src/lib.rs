@@ -11,6 +11,7 @@ mod policy;
 mod rate;
 mod schedule;
 mod shaper;
+mod table;
 mod time;
 mod tree;
 mod wheel;

@@ -8,16 +8,15 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use slab::Slab;
-
 use super::BURST_TIME;
 use crate::Timestamp;
+use crate::table::Table;
 use crate::time::nanos;
 
 #[derive(Debug, Default)]
 pub(super) struct Destinations {
     by_address: HashMap<IpAddr, u32>,
-    hosts: Slab<Destination>,
+    hosts: Table<Destination>,
 }
 
 impl Destinations {
@@ -37,10 +36,9 @@ impl Destinations {
         }
     }
 
-    /// Brings a host into the cache.
     #[inline]
     pub(super) fn prefetch(&self, index: u32) {
-        std::hint::black_box(self.hosts[index as usize].batch);
+        self.hosts.prefetch(index as usize);
     }
 
     #[inline]

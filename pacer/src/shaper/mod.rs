@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use slab::Slab;
-
 use crate::allocator::{Core, Local, Tally};
 use crate::instances::{InstanceId, Instances};
 use crate::schedule::MAX_DEBT;
+use crate::table::Table;
 use crate::time::nanos;
 use crate::tree::{Debt, NodeId, Tree, Turn};
 use crate::{Allocator, Policy, Rate, Timestamp};
@@ -78,7 +77,7 @@ impl<T: Copy> Shaper<T> {
             tree,
             instances: Instances::new(),
             allocator: None,
-            flows: Flows(Slab::new()),
+            flows: Flows(Table::default()),
             destinations: Destinations::default(),
             batch: 1,
             serial: 0,
@@ -202,23 +201,25 @@ impl<T: Copy> Shaper<T> {
         {
             allocator.rebalance(&mut core);
         }
+        let prefetch_flow = |index: u32| self.flows.0.prefetch(index as usize);
+        let prefetch_destination = |index: u32| {
+            if let Some(flow) = self.flows.0.get(index as usize) {
+                self.destinations.prefetch(flow.destination);
+            }
+        };
         let Turn {
             flow: index,
             rate,
             released,
             planned,
         } = self.tree.select(now, |soon| {
-            soon.iter().for_each(|&index| self.flows.prefetch(index));
-            let flows = soon
-                .iter()
-                .filter_map(|&index| self.flows.0.get(index as usize));
-            flows.for_each(|flow| self.destinations.prefetch(flow.destination));
+            soon.iter().for_each(|&index| prefetch_flow(index));
+            soon.iter().for_each(|&index| prefetch_destination(index));
         })?;
         if self.tree.is_large() {
-            let flow = &self.flows.0[index as usize];
-            self.destinations.prefetch(flow.destination);
+            let node = self.flows.0[index as usize].node;
             self.tree
-                .prefetch_successors(flow.node, |soon| self.flows.prefetch(soon));
+                .prefetch_successors(node, prefetch_destination, prefetch_flow);
         }
         let flow = &mut self.flows.0[index as usize];
         let destination = self.destinations.get(flow.destination);
@@ -433,23 +434,9 @@ impl<T> Flow<T> {
 }
 
 #[derive(Debug)]
-struct Flows<T>(Slab<Flow<T>>);
+struct Flows<T>(Table<Flow<T>>);
 
 impl<T> Flows<T> {
-    /// Brings a flow into the cache.
-    #[inline]
-    fn prefetch(&self, index: u32) {
-        if let Some(flow) = self.0.get(index as usize) {
-            std::hint::black_box(
-                flow.bytes
-                    ^ flow.stamped.as_nanos()
-                    ^ flow.nanos_in_shaper
-                    ^ u64::from(flow.destination)
-                    ^ u64::from(flow.backlogged),
-            );
-        }
-    }
-
     fn get(&self, id: FlowId) -> Option<&Flow<T>> {
         self.0
             .get(id.index as usize)

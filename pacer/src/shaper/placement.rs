@@ -57,7 +57,7 @@ impl<T: Copy> Shaper<T> {
         if let Some((allocator, mut core, _)) = self.shared(now) {
             allocator.restart(&mut core);
         }
-        let flows: Vec<_> = self.flows.0.iter().map(|(index, _)| index as u32).collect();
+        let flows: Vec<_> = self.flows.0.keys().map(|index| index as u32).collect();
         for index in flows {
             let instance = self.acquire_for(now, index);
             self.enter(now, index, instance);

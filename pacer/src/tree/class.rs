@@ -32,13 +32,6 @@ impl ClassState {
         self.busy_since.is_some()
     }
 
-    /// Something of each of its cache lines.
-    #[inline]
-    pub(super) fn sample(&self) -> u64 {
-        let queue = self.queue.time() as u64 ^ self.queue.weight() ^ self.queue.is_empty() as u64;
-        queue ^ self.bytes ^ self.busy_since.is_some() as u64 ^ u64::from(self.last_turn.0)
-    }
-
     pub(super) fn note_turn(&mut self, rank: u8, cost: Duration) {
         self.last_turn = (rank, cost);
     }

@@ -7,9 +7,8 @@
 
 use std::time::Duration;
 
-use slab::Slab;
-
 use crate::schedule::Schedule;
+use crate::table::Table;
 use crate::{Rate, Timestamp, Wheel, WheelConfig};
 
 mod class;
@@ -28,7 +27,7 @@ use queue::Member;
 #[derive(Debug)]
 pub(crate) struct Tree {
     nodes: Nodes,
-    classes: Slab<ClassState>,
+    classes: Table<ClassState>,
     wheel: Wheel<NodeId>,
     /// The lateness that is made up at once.
     slack: Duration,
@@ -38,8 +37,8 @@ impl Tree {
     /// A tree of only [`NodeId::ROOT`], without a rate.
     pub(crate) fn new(wheel: WheelConfig) -> Self {
         let mut tree = Self {
-            nodes: Nodes(Slab::new()),
-            classes: Slab::new(),
+            nodes: Nodes(Table::default()),
+            classes: Table::default(),
             wheel: Wheel::new(wheel),
             slack: wheel.granularity.max(MIN_SLACK),
         };

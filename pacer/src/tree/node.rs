@@ -3,12 +3,11 @@
 use std::ops::{Index, IndexMut};
 use std::time::Duration;
 
-use slab::Slab;
-
 use super::prefetch::Leaf;
 use super::queue::Member;
 use crate::Timestamp;
 use crate::schedule::Schedule;
+use crate::table::Table;
 use crate::wheel::Place;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -72,7 +71,7 @@ pub(super) enum Role {
 }
 
 #[derive(Debug)]
-pub(super) struct Nodes(pub(super) Slab<Node>);
+pub(super) struct Nodes(pub(super) Table<Node>);
 
 impl Nodes {
     #[inline]

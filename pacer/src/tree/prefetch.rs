@@ -1,10 +1,8 @@
 //! Reads ahead in a tree that has outgrown the cache.
 //!
 //! The way from a class to its flow is a chain of pointers, and missing the cache at each in turn
-//! takes several times as long as the scheduling. Reads that do not depend on each other overlap,
-//! so each turn reads what the next will need. Nothing here changes what is scheduled.
-
-use std::hint::black_box;
+//! takes several times as long as the scheduling. So each turn fetches one more link of the chains
+//! of the next three turns. Nothing here changes what is scheduled.
 
 use super::Tree;
 use super::node::{Node, NodeId, Role};
@@ -30,22 +28,35 @@ impl Tree {
         self.nodes.0.len() > NODES_IN_CACHE
     }
 
-    /// Reads the siblings that follow `id` and its ancestors, and reports their flows to `soon`.
+    /// Fetches the siblings that follow `id` and its ancestors. Reports the flows of those that are
+    /// `first` and `second` in line.
     #[inline]
-    pub(crate) fn prefetch_successors(&self, mut id: NodeId, soon: impl Fn(u32)) {
+    pub(crate) fn prefetch_successors(
+        &self,
+        mut id: NodeId,
+        first: impl Fn(u32),
+        second: impl Fn(u32),
+    ) {
+        let after = |node: &Node| self.nodes.0.get(node.member.next().index());
         while let Some(node) = self.nodes.0.get(id.index()) {
-            if let Some(next) = self.nodes.0.get(node.member.next().index()) {
-                self.prefetch_node(next.member.next());
-                soon(self.prefetch_under(next));
+            if let Some(next) = after(node) {
+                first(match next.role {
+                    Role::Flow { flow, .. } => flow,
+                    Role::Class { leaf, .. } => leaf.flow,
+                });
+                if let Some(next) = after(next) {
+                    second(self.prefetch_under(next));
+                    self.nodes.0.prefetch(next.member.next().index());
+                }
             }
             id = node.parent;
         }
     }
 
-    /// Reads at most [`BATCH`] nodes and what is under them, and reports their flows to `soon`.
+    /// Fetches at most [`BATCH`] nodes and what is under them, and reports their flows to `soon`.
     pub(super) fn prefetch_all(&self, ids: &[NodeId], soon: impl Fn(&[u32])) {
         for &id in ids {
-            self.prefetch_node(id);
+            self.nodes.0.prefetch(id.index());
         }
         let mut flows = [0; BATCH];
         for (flow, &id) in flows.iter_mut().zip(ids) {
@@ -60,17 +71,10 @@ impl Tree {
         match node.role {
             Role::Flow { flow, .. } => flow,
             Role::Class { state, leaf } => {
-                black_box(self.classes[state as usize].sample());
-                self.prefetch_node(leaf.node);
+                self.classes.prefetch(state as usize);
+                self.nodes.0.prefetch(leaf.node.index());
                 leaf.flow
             }
-        }
-    }
-
-    #[inline]
-    fn prefetch_node(&self, id: NodeId) {
-        if let Some(node) = self.nodes.0.get(id.index()) {
-            black_box(node.member.next().0 ^ node.parent.0 ^ node.release().as_nanos() as u32);
         }
     }
 }
