@@ -29,7 +29,8 @@ bool null_open(void) {
 
 // Sends a packet of `length` bytes to each of `hosts`.
 bool null_send(const uint32_t *hosts, size_t count, uint16_t length) {
-    struct headers headers = {
+    // Static, or the compiler rebuilds it on the stack for each packet and stalls reading it back.
+    static struct headers headers = {
         .ethernet.ether_type = RTE_BE16(RTE_ETHER_TYPE_IPV4),
         .ip = {.version_ihl = RTE_IPV4_VHL_DEF, .time_to_live = 64, .next_proto_id = IPPROTO_UDP},
     };
