@@ -4,7 +4,7 @@
 //! what the window shrinks by becomes a debt, which reads pay off first. So a grant grows the
 //! window, and before a read the window shrinks by enough that the read raises nothing.
 
-use quinn_proto::Connection as Quinn;
+use quinn_proto::{Connection as Quinn, FrameStats};
 
 use super::cluster::CONNECTION_WINDOW;
 use crate::device::driver::Metered;
@@ -21,6 +21,7 @@ pub(super) struct Credit {
     /// The UDP payload that has been reported, and what is to be reported besides.
     reported: u64,
     written_off: usize,
+    complaints: Complaints,
 }
 
 impl Credit {
@@ -38,6 +39,7 @@ impl Credit {
             unused: 0,
             reported: quinn.stats().udp_rx.bytes,
             written_off: 0,
+            complaints: Complaints::default(),
         }
     }
 
@@ -69,7 +71,11 @@ impl Credit {
 
     /// All UDP payload counts, as it does for every rate.
     pub(super) fn take_arrived(&mut self, quinn: &Quinn) -> usize {
-        let total = quinn.stats().udp_rx.bytes;
+        let stats = quinn.stats();
+        if self.complaints.is_stuck(&stats.frame_rx) {
+            self.written_off = self.unused;
+        }
+        let total = stats.udp_rx.bytes;
         let fresh = (total - std::mem::replace(&mut self.reported, total)) as usize;
         let arrived = fresh + std::mem::take(&mut self.written_off);
         self.unused = self.unused.saturating_sub(arrived);
@@ -81,6 +87,25 @@ impl Credit {
         (self.window, self.withheld) = (self.window + step, self.withheld - step);
         quinn.set_receive_window(self.window.into());
         step > 0
+    }
+}
+
+/// A sender's DATA_BLOCKED frames (RFC 9000, Section 19.12).
+///
+/// s2n-quic can reserve all its credit for streams that then wait for more. Credit that it will not
+/// use must count as used, or each side waits for the other.
+#[derive(Default)]
+struct Complaints {
+    count: u64,
+    /// How many STREAM frames had arrived at the last one.
+    stream_frames: u64,
+}
+
+impl Complaints {
+    /// Whether the sender has complained again, and sent no data since it last did.
+    fn is_stuck(&mut self, received: &FrameStats) -> bool {
+        std::mem::replace(&mut self.count, received.data_blocked) < received.data_blocked
+            && std::mem::replace(&mut self.stream_frames, received.stream) == received.stream
     }
 }
 
@@ -96,3 +121,31 @@ pub(super) fn first_window(ingress: &Ingress) -> u32 {
 /// Two packets: HTTP/3's settings and a request.
 const NARROW_WINDOW: u32 = 2400;
 const MAX_READ: u32 = 65_536;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_sender_is_stuck_each_time_it_complains_without_having_sent() {
+        let (mut complaints, mut received) = (Complaints::default(), FrameStats::default());
+        let frames = [
+            (0, 0),
+            (7, 1),
+            (7, 1),
+            (7, 2),
+            (7, 2),
+            (7, 3),
+            (9, 3),
+            (9, 4),
+        ];
+        let stuck = frames.map(|counts| {
+            (received.stream, received.data_blocked) = counts;
+            complaints.is_stuck(&received)
+        });
+        assert_eq!(
+            stuck,
+            [false, false, false, true, false, true, false, false]
+        );
+    }
+}
