@@ -7,13 +7,17 @@ use std::time::Duration;
 
 use carousel_pacer::Timestamp;
 
+use super::hold::Hold;
 use super::round_trip::RoundTrip;
 use super::{FlowControl, MAX_PACKET};
 use crate::AckRule;
 
 #[derive(Debug)]
 pub(super) struct Credit {
+    /// The rule in force, which is [`AckRule::Window`] while `hold` is suspended.
     rule: AckRule,
+    /// Only under [`AckRule::Number`].
+    hold: Option<Hold>,
     pub(super) packet: u64,
     /// The most credit that the sender cannot see, because a scaled window is rounded down.
     hidden: u64,
@@ -33,6 +37,9 @@ pub(super) struct Credit {
     has_more: bool,
     /// It has left credit unused for a timeout while it had more, so its path loses packets.
     has_stalled: bool,
+    /// It has held credit for two packets at once. Linux sends no packet larger than half of the
+    /// widest window that it has seen, and half packets cost everyone on the path double.
+    has_held_two: bool,
     pub(super) round_trip: RoundTrip,
 }
 
@@ -51,6 +58,7 @@ impl Credit {
     pub(super) fn new(now: Timestamp, control: FlowControl) -> Self {
         Self {
             rule: control.rule,
+            hold: (control.rule == AckRule::Number).then(|| Hold::new(now)),
             packet: control.packet_size as u64,
             hidden: (1 << control.scale) - 1,
             unused: control.window as u64,
@@ -62,6 +70,7 @@ impl Credit {
             granted_at: now,
             has_more: false,
             has_stalled: false,
+            has_held_two: control.window >= 2 * control.packet_size,
             round_trip: RoundTrip::new(now),
         }
     }
@@ -78,11 +87,12 @@ impl Credit {
         self.advance -= advanced;
         self.unused -= covered;
         self.used += covered;
+        let prepaid = self.hold.as_mut().map_or(0, |hold| hold.arrive(now, bytes));
         self.debt = match self.rule {
             AckRule::Window => (self.debt + advanced)
                 .saturating_add(bytes - covered)
                 .min(MAX_DEBT),
-            AckRule::Number => self.debt + bytes,
+            AckRule::Number => self.debt + bytes - prepaid,
         };
         self.round_trip.on_use(now, self.used);
         self.fade(now);
@@ -105,9 +115,12 @@ impl Credit {
     /// Spends a turn of `budget` bytes.
     pub(super) fn take_turn(&mut self, now: Timestamp, budget: u64, senders: usize) -> Turn {
         self.fade(now);
+        if let Some(hold) = &mut self.hold {
+            self.rule = hold.on_turn(now);
+        }
         let repaid = self.debt.min(budget);
         self.debt -= repaid;
-        let turn = match self.rule {
+        let mut turn = match self.rule {
             AckRule::Window => self.open_window(repaid, budget - repaid, senders),
             AckRule::Number => self.acknowledge(repaid, budget - repaid, senders),
         };
@@ -116,6 +129,13 @@ impl Credit {
             self.granted_at = now;
         }
         self.unused += turn.granted;
+        self.has_held_two |= self.unused >= 2 * self.packet + self.hidden;
+        if let Some(hold) = &mut self.hold {
+            turn.acknowledged = match self.rule {
+                AckRule::Window => hold.release(self.unused),
+                AckRule::Number => hold.pay(self.debt, turn.charged - repaid),
+            };
+        }
         turn
     }
 
@@ -149,7 +169,7 @@ impl Credit {
         };
         Turn {
             granted: repaid + growth.max(opening),
-            acknowledged: repaid,
+            acknowledged: 0,
             charged: repaid + opening,
         }
     }
@@ -160,6 +180,9 @@ impl Credit {
         if self.has_more && self.has_stalled {
             // If a grant or its data is lost, the next grant spares the sender a timeout.
             bytes = bytes.max(self.packet + 2 * self.packet.max(self.hidden));
+        }
+        if self.has_more && !self.has_held_two {
+            bytes = bytes.max(2 * self.packet);
         }
         // A connection that only ever sends a request should not cost the others a whole window.
         (bytes.min(self.packet + self.used) / self.packet).max(1) * self.packet

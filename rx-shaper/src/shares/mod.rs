@@ -5,6 +5,7 @@
 
 mod credit;
 mod flow_control;
+mod hold;
 mod round_trip;
 
 use std::net::IpAddr;
@@ -216,7 +217,7 @@ impl<T: Copy> Shares<T> {
             self.shaper
                 .sealed(now, turn.flow, usage, credit.wants_turn(senders));
             self.shaper.complete(now, turn.flow);
-            if spent.granted > 0 {
+            if spent.granted + spent.acknowledged > 0 {
                 return Some(Grant {
                     flow: FlowId {
                         index: turn.tag,

@@ -478,3 +478,30 @@ fn no_bytes_panic_or_draw_an_ack_that_the_receiver_did_not_send() {
         }
     }
 }
+
+#[test]
+fn a_number_is_not_held_where_turns_are_far_apart() {
+    for (kbit, is_held) in [(100, false), (5_000, true), (200, false), (2_000, true)] {
+        let mut bed = Bed::new(AckRule::Number);
+        let first = bed.handshake(false, [Some(0); 2]);
+        let pace = Rate::from_kbit(kbit);
+        bed.shaper.set_pace(bed.now, bed.flow, Some(pace));
+        let (mut sent, mut edge, mut held) = (0, first, 0);
+        for step in 0..11_000 {
+            bed.now += ms(1);
+            let mut heard = Vec::new();
+            while sent + PACKET <= edge {
+                assert_eq!(bed.data(sent, PACKET), Verdict::Pass);
+                sent += PACKET;
+                let answer = bed.ack(sent, 60_000);
+                held += usize::from(step >= 1_000 && answer.is_none_or(|(ack, _)| ack < sent));
+                heard.extend(answer);
+            }
+            let granted = std::iter::from_fn(|| bed.shaper.next(bed.now));
+            heard.extend(granted.map(|ack| numbers(ack.segment())));
+            edge = heard.iter().fold(edge, |edge, it| edge.max(it.0 + it.1));
+        }
+        assert_eq!(held > 0, is_held, "{held} at {pace}");
+        assert_near(&[mbit(sent, ms(11_000))], &[kbit as f64 / 1e3], 0.04);
+    }
+}

@@ -218,3 +218,22 @@ fn connections_that_end_within_their_first_window_count_against_the_limit() {
     }
     assert_near(&[rate], &[12.0], 0.02);
 }
+
+/// Linux halves its packets until it has seen a window of two.
+#[test]
+fn each_of_a_crowd_gets_credit_for_two_packets_once() {
+    let (mut shares, mut now) = (Shares::new(&limit(200), None), Timestamp::ZERO);
+    for tag in 0..100 {
+        shares.add_flow(now, tag, key(tag + 1), PACKET, 0);
+    }
+    let mut doubles = [0; 100];
+    while now < at(200) {
+        // Each sender's bytes come before its next turn, and count for little by then.
+        now += Duration::from_micros(100);
+        while let Some(grant) = shares.next(now) {
+            doubles[grant.tag] += usize::from(grant.bytes >= 2 * PACKET);
+            shares.arrived(now, grant.flow, grant.bytes);
+        }
+    }
+    assert!(doubles.iter().all(|&count| count > 0), "{doubles:?}");
+}
