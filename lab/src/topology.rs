@@ -18,6 +18,10 @@ impl Bed {
     /// and returns a host behind it. The server needs [`CLIENT_V4`] as its gateway.
     pub fn behind_shallow_port(&self) -> Host {
         let (router, far) = (&self.client, Host::new());
+        // Over veth, an acknowledgement runs the sender's and the switch's kernel on the thread that
+        // sent it, which then has no time to receive. So share that work between two processors.
+        // Kernels before 6.3 lack the setting.
+        _ = far.enter(|| std::fs::write("/proc/sys/net/core/rps_default_mask", "3"));
         router.link("eth1", &far, "eth0");
         router.add_address("eth1", "198.51.100.1/24");
         router.sysctl("net.ipv4.ip_forward", "1");
