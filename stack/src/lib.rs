@@ -112,6 +112,7 @@ mod device;
 mod driver;
 #[cfg(target_os = "linux")]
 mod error;
+mod footprint;
 #[cfg(fuzzing)]
 #[doc(hidden)]
 pub mod fuzz;

@@ -19,7 +19,7 @@ const ROWS: &[&[&str]] = &[
     &["driver"],
     &["device"],
     &["wire"],
-    &["congestion", "tls"],
+    &["congestion", "tls", "footprint"],
 ];
 
 #[test]

@@ -24,6 +24,7 @@ use quinn_proto::EcnCodepoint;
 
 pub(crate) use crate::device::Ticket;
 use crate::device::drops::DroppedFrames;
+use crate::footprint::Footprint;
 
 /// One core's share of a device.
 pub(crate) trait Driver: UdpDriver + TcpDriver {
@@ -96,6 +97,9 @@ pub(crate) trait TcpDriver {
     /// [`Event::Completed`], unless the connection fails or is released first.
     fn send_tcp(&mut self, now: Timestamp, stream: TcpId, segment: Segment<'_>)
     -> io::Result<Sent>;
+
+    /// Notes the device's memory that the connection's next segment will touch.
+    fn add_tcp_parts(&self, stream: TcpId, footprint: &mut Footprint);
 
     /// Takes received bytes, or `None` at the end of the stream.
     fn recv_tcp(&mut self, now: Timestamp, stream: TcpId) -> io::Result<Option<Bytes>>;

@@ -13,3 +13,7 @@ pub(super) const CANCELLATIONS: usize = 900;
 
 /// The most that hyper buffers for a connection in each direction, and the largest HTTP/3 DATA frame.
 pub(super) const SEND_BUFFER: usize = 64 << 10;
+
+/// One-way streams that an HTTP/3 client may have open. It needs three (RFC 9114, section 6.2), and
+/// each that is allowed takes memory.
+pub(super) const ONE_WAY_STREAMS: u32 = 8;

@@ -15,6 +15,7 @@ use http_body::{Body, Frame, SizeHint};
 
 use super::Pace;
 use super::body::NextFrame;
+use super::limits::SEND_BUFFER;
 use super::priority::Priority;
 use super::watchdog::{Activity, Hold, Wait};
 use crate::runtime::{Core, Key, Rank, Subflow};
@@ -27,6 +28,9 @@ pub(super) trait Outlet {
     /// Waits for this response's turn, and says how many bytes it may queue. End the turn with
     /// [`pass`](Self::pass).
     fn poll_room(&mut self, cx: &Context<'_>, rank: Rank) -> Poll<io::Result<usize>>;
+
+    /// Whether no other response could wait behind this one's bytes.
+    fn has_queue_to_itself(&self) -> bool;
 
     /// Lets the next response go, now that this one has handed on `bytes`, or has none to.
     fn pass(&mut self, _bytes: usize) {}
@@ -108,9 +112,8 @@ impl<B: Body<Data = Bytes, Error = io::Error> + Unpin, O: Outlet> Pulled<B, O> {
             self.waiting = None;
             return Poll::Pending;
         };
-        let length = ready!(self.poll_room(cx))?
-            .min(allowed)
-            .min(self.rest.len());
+        let room = ready!(self.poll_room(cx))?;
+        let length = self.stretch(room).min(allowed).min(self.rest.len());
         if let Some((subflow, after)) = &self.pace
             && self.sent >= *after
         {
@@ -119,6 +122,19 @@ impl<B: Body<Data = Bytes, Error = io::Error> + Unpin, O: Outlet> Pulled<B, O> {
         self.sent += length as u64;
         self.outlet.pass(length);
         Poll::Ready(Some(Ok(Frame::data(self.rest.split_to(length)))))
+    }
+
+    /// How much of the chunk in hand to queue, given `room`.
+    ///
+    /// The chunk takes the same memory here as in the queue. So where it keeps nobody waiting it
+    /// goes whole, and the response's task sleeps until the next is needed. The body's last bytes
+    /// still wait for room, so that it ends when they are about to leave.
+    fn stretch(&self, room: usize) -> usize {
+        if self.pace.is_some() || !self.outlet.has_queue_to_itself() {
+            return room;
+        }
+        let last = if self.body.is_end_stream() { room } else { 0 };
+        room.max(self.rest.len().saturating_sub(last).min(SEND_BUFFER))
     }
 
     fn poll_room(&mut self, cx: &Context<'_>) -> Poll<io::Result<usize>> {

@@ -43,7 +43,7 @@ impl Settings {
             header_timeout: TIMEOUT,
             stall_timeout: TIMEOUT,
             proxy_protocol: false,
-            quic: quic::Settings::new(),
+            quic: quic::Settings::new().with_max_uni_streams(super::limits::ONE_WAY_STREAMS),
             trusted_proxies: Vec::new(),
         }
     }

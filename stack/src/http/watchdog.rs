@@ -4,7 +4,6 @@
 
 use std::cell::Cell;
 use std::future::poll_fn;
-use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -88,9 +87,9 @@ impl Watchdog {
     pub(super) async fn run<T>(
         &self,
         mut probe: impl FnMut(&Context<'_>) -> Probe,
-        work: impl Future<Output = T>,
+        // By pointer, or the connection's task would keep room for two of it.
+        mut work: impl Future<Output = T> + Unpin,
     ) -> Result<T, Verdict> {
-        let mut work = pin!(work);
         let mut tick = self.core.sleep(self.settings.tick());
         let mut record = Record::default();
         poll_fn(|cx| {
@@ -115,7 +114,7 @@ impl Watchdog {
                     None => {}
                 }
             }
-            work.as_mut().poll(cx).map(Ok)
+            work.poll_unpin(cx).map(Ok)
         })
         .await
     }

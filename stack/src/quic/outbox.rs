@@ -11,6 +11,7 @@ use rustc_hash::FxHashMap;
 
 use super::Error;
 use super::early::{Action, Journal};
+use crate::footprint::Footprint;
 use crate::runtime::{Rank, Registration, SendQueue, Turns, Waiters, park, unpark};
 
 /// A connection's unsent streams and datagrams, which take turns a burst at a time.
@@ -235,6 +236,14 @@ impl Outbox {
             }
         }
         fed
+    }
+
+    pub(super) fn add_parts(&self, footprint: &mut Footprint) {
+        let next = self.turns.add_parts(footprint).flatten();
+        if let Some(sender) = next.and_then(|id| self.streams.get(&id)) {
+            footprint.add(sender);
+            sender.queue.add_parts(footprint);
+        }
     }
 
     /// Flow control has opened for the stream, or it has data again.

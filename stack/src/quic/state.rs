@@ -24,7 +24,8 @@ use super::endpoint::Endpoint;
 use super::outbox::Outbox;
 use super::sealer::Sealer;
 use super::{Error, Settings};
-use crate::driver::{Admit, Grant, UdpId};
+use crate::driver::{Admit, Driver, Grant, UdpId};
+use crate::footprint::Footprint;
 use crate::runtime::{self, Demand, Engine, Registration, Stats, Waiters};
 
 pub(super) struct State {
@@ -248,6 +249,7 @@ impl State {
         {
             return;
         }
+        engine.before_input(&self.registration);
         self.quinn.handle_event(packet);
         self.sealer
             .allowance
@@ -484,6 +486,12 @@ impl runtime::Paced for State {
             self.registration.touch();
         }
         (usage, self.demand(engine))
+    }
+
+    fn add_parts(&self, _driver: &dyn Driver, footprint: &mut Footprint) {
+        footprint.add(&*self.sealer.gate);
+        footprint.add(self.quinn.congestion_state());
+        self.outbox.add_parts(footprint);
     }
 
     fn on_completed(&mut self) {

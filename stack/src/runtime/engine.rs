@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::mem;
 use std::rc::Rc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use carousel_pacer::{FlowId, FlowKey, Rate, Shaper, ShaperConfig, Timestamp};
@@ -13,6 +13,7 @@ use super::Stats;
 use super::Watermarks;
 use super::clock::Clock;
 use super::counters::CoreCounters;
+use super::forecast::Forecast;
 use super::ingress::Ingress;
 use super::registration::{Demand, Key, Paced, ReadyQueue, Registration};
 use super::subflows::Subflows;
@@ -41,6 +42,9 @@ pub(crate) struct Engine {
     generation: u32,
     pub(super) ready: Rc<ReadyQueue>,
     timers: Timers<Key>,
+    forecast: Forecast,
+    /// Departures since the device was last read.
+    unanswered: usize,
     events: Vec<Event>,
 }
 
@@ -76,6 +80,8 @@ impl Engine {
             generation: 0,
             ready: Rc::default(),
             timers: Timers::new(),
+            forecast: Forecast::default(),
+            unanswered: 0,
             events: Vec::new(),
         }
     }
@@ -154,17 +160,41 @@ impl Engine {
         Some(self.entry(key)?.connection.borrow().stats(self))
     }
 
+    /// Prefetches a connection that is about to take a packet, unless it has just taken one.
+    pub(crate) fn before_input(&self, registration: &Registration) {
+        if !registration.is_queued && self.is_crowded() {
+            self.forecast.prefetch(registration.key.index as usize);
+        }
+    }
+
     /// Takes in a batch from the device, and the timers that are due.
     pub(super) fn receive(&mut self) {
         self.now = self.clock.now();
         self.counters.turn_began = self.now;
         self.driver.poll(self.now, &mut self.events);
         self.dispatch();
+        self.take_answers();
         self.subflows.release(self.now);
         while let Some(&mut key) = self.timers.pop(self.now) {
             if let Some(entry) = self.entry(key) {
                 entry.connection.borrow_mut().registration().touch();
             }
+        }
+    }
+
+    /// Takes in further batches, as many as the last departures can have drawn in answers.
+    ///
+    /// An overloaded core would otherwise send faster than it reads acknowledgements. They would
+    /// queue up in the device, ahead of new requests, and then be dropped.
+    fn take_answers(&mut self) {
+        let end = self.now + ANSWER_TIME;
+        for _ in 0..mem::take(&mut self.unanswered) / DEPARTURES_A_POLL {
+            if self.driver.deadline() != Some(Timestamp::ZERO) || self.now > end {
+                return;
+            }
+            self.now = self.clock.now();
+            self.driver.poll(self.now, &mut self.events);
+            self.dispatch();
         }
     }
 
@@ -177,11 +207,14 @@ impl Engine {
             self.now = self.clock.now();
         }
         self.shaper.begin_batch();
-        let mut batch = 0;
+        let (mut batch, is_crowded) = (0, self.is_crowded());
         while batch < BATCH && self.driver.has_room() {
             let Some(departure) = self.shaper.next(self.now) else {
                 break;
             };
+            if is_crowded {
+                self.forecast.before_departure(departure.tag.index as usize);
+            }
             let connection = self.connections[departure.tag.index as usize]
                 .connection
                 .clone();
@@ -199,8 +232,14 @@ impl Engine {
             registration.departed += u64::from(usage.bytes() > 0);
             registration.told.backlogged = demand.backlogged;
             self.update_demand(registration, departure.flow, demand);
+            if is_crowded {
+                let footprint = self.forecast.footprint();
+                footprint.add(&*connection);
+                connection.add_parts(&*self.driver, footprint);
+            }
         }
         self.counters.on_batch(batch);
+        self.unanswered += batch;
         self.driver.flush(self.now, &mut self.events);
         self.dispatch();
     }
@@ -214,11 +253,16 @@ impl Engine {
             .shaper
             .next_departure()
             .filter(|_| self.driver.has_room());
+        // A crowd's timers wait for the next batch, rather than wake the core each by itself.
+        let timer_slack = match departure.is_some() && self.is_crowded() {
+            true => TIMER_SLACK,
+            false => Duration::ZERO,
+        };
         [
             departure,
             self.subflows.deadline(),
             self.ingress.deadline(),
-            self.timers.next(),
+            self.timers.next().map(|at| at + timer_slack),
             self.driver.deadline(),
         ]
         .into_iter()
@@ -245,6 +289,10 @@ impl Engine {
             self.forget(connection.registration());
         }
         self.driver.flush(self.now, &mut self.events);
+    }
+
+    fn is_crowded(&self) -> bool {
+        self.connections.len() >= CROWD
     }
 
     /// Services a batch from the ready queue, and says whether there was any.
@@ -337,5 +385,18 @@ fn is_about(rate: Rate, other: Option<Rate>) -> bool {
 /// Departures in one flush: what one `sendmmsg` takes, and little enough that input is not starved.
 const BATCH: usize = 64;
 
+/// A burst of four packets draws two acknowledgements, and a device hands over 32 or more at once.
+const DEPARTURES_A_POLL: usize = 16;
+
+/// Input can be dear, as handshakes are, and departures wait no longer than this for more of it.
+const ANSWER_TIME: Duration = Duration::from_micros(500);
+
 /// Connections serviced between two batches of departures.
 const SERVICE_BATCH: usize = 512;
+
+/// So many connections no longer fit the nearest cache, and their timers cost more wake-ups than
+/// their departures.
+const CROWD: usize = 32;
+
+/// QUIC's timer granularity (RFC 9002, section 6.1.2).
+const TIMER_SLACK: Duration = Duration::from_millis(1);

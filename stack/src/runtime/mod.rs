@@ -13,6 +13,7 @@ mod control;
 mod counters;
 mod engine;
 mod event_loop;
+mod forecast;
 mod governed;
 mod handle;
 pub(crate) mod handoff;

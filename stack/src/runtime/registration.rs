@@ -12,7 +12,8 @@ use carousel_rx_shaper::{AckRule, FlowControl};
 use super::Stats;
 use super::timers::TimerId;
 use super::{Engine, Watermarks};
-use crate::driver::{Admit, Grant, Ticket};
+use crate::driver::{Admit, Driver, Grant, Ticket};
+use crate::footprint::Footprint;
 
 /// What TCP and QUIC connections look like to the core.
 pub(crate) trait Paced {
@@ -25,6 +26,9 @@ pub(crate) trait Paced {
     /// Seals one segment of at most `budget` bytes and hands it to the device. Unless it is empty,
     /// its last piece carries [`Registration::ticket`]`(true)`.
     fn depart(&mut self, engine: &mut Engine, budget: usize) -> (Usage, Demand);
+
+    /// Notes the memory outside the connection itself that its next departure will touch.
+    fn add_parts(&self, driver: &dyn Driver, footprint: &mut Footprint);
 
     /// The device has sent the oldest segment that had not completed.
     fn on_completed(&mut self);

@@ -6,6 +6,7 @@ use std::mem;
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::Watermarks;
+use crate::footprint::Footprint;
 
 /// A stream's unsent bytes. Large pieces are shared with the writer, and small ones merged.
 #[derive(Debug, Default)]
@@ -80,6 +81,14 @@ impl SendQueue {
             }
             count -= front.len();
             self.chunks.pop_front();
+        }
+    }
+
+    pub(crate) fn add_parts(&self, footprint: &mut Footprint) {
+        footprint.add_queue(&self.chunks);
+        if let Some(next) = self.chunks.front() {
+            // The processor fetches the rest by itself, once it sees the copy run.
+            footprint.add(&next[..next.len().min(512)]);
         }
     }
 

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use crate::footprint::Footprint;
+
 /// Streams that wait to send: a higher priority first, and equals in rotation.
 pub(crate) struct Turns<Id>(VecDeque<(Rank, Id)>);
 
@@ -40,6 +42,12 @@ impl<Id: Copy + Ord> Turns<Id> {
     pub(crate) fn pop(&mut self) -> Option<Id> {
         self.first()?;
         self.0.pop_front().map(|(_, id)| id)
+    }
+
+    /// Notes its own memory, and returns the stream that is likely to go next.
+    pub(crate) fn add_parts(&self, footprint: &mut Footprint) -> Option<Id> {
+        footprint.add_queue(&self.0);
+        self.0.front().map(|(_, id)| *id)
     }
 
     /// Takes a stream out, and says whether it was waiting.

@@ -60,3 +60,15 @@ const REFILL_TIME: Duration = Duration::from_millis(2);
 
 /// Beside the cost of sending this much, waking the writer is nothing.
 const WORTH_A_WAKE_UP: usize = 64 << 10;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_slow_stream_always_has_a_doubled_burst_in_hand() {
+        let marks = Watermarks::new(2 * 1452, Some(Rate::from_kbit(500)));
+        assert_eq!((marks.low(), marks.high()), (2 * 1452, 4 * 1452));
+        assert!(marks.ready_to_double().low() >= 4 * 1452);
+    }
+}

@@ -23,7 +23,7 @@ use rand::{Rng, SeedableRng};
 
 pub(crate) use self::network::bed::{A, B, MILLISECOND, PORT, SECOND};
 use self::network::{HostSetup, Link, Network};
-pub(crate) use self::quic_pair::{QuicPair, read_to_end};
+pub(crate) use self::quic_pair::{QuicPair, flood, read_to_end};
 pub(crate) use self::wire::Wire;
 use crate::bridge::SimulatedBridge;
 use crate::runtime::{Clock, Runtime};

@@ -79,7 +79,8 @@ impl QuicPair {
     }
 }
 
-fn flood(core: &Core, from: &Connection, to: &Connection) -> Rc<Cell<usize>> {
+/// Starts an endless stream, and returns a count of the bytes that have been read.
+pub(crate) fn flood(core: &Core, from: &Connection, to: &Connection) -> Rc<Cell<usize>> {
     let (from, to, count) = (from.clone(), to.clone(), Rc::new(Cell::new(0)));
     core.spawn(async move {
         let (mut stream, chunk) = (

@@ -33,6 +33,7 @@ use crate::device::retry_interrupted;
 use crate::driver::{
     Close, Event, Grant, ListenerId, Opened, Path, Segment, Sending, Sent, TcpDriver, TcpId, Ticket,
 };
+use crate::footprint::Footprint;
 
 impl TcpDriver for Sockets {
     fn listen_tcp(&mut self, address: SocketAddr) -> io::Result<(ListenerId, SocketAddr)> {
@@ -148,6 +149,12 @@ impl TcpDriver for Sockets {
             bytes,
             packets: bytes.div_ceil(stream.packet_size),
         })
+    }
+
+    fn add_tcp_parts(&self, TcpId(key): TcpId, footprint: &mut Footprint) {
+        if let Some(stream) = self.tcp.streams.get(key) {
+            footprint.add(stream);
+        }
     }
 
     fn recv_tcp(&mut self, _now: Timestamp, TcpId(key): TcpId) -> io::Result<Option<Bytes>> {
@@ -404,7 +411,11 @@ impl Stream {
 
 /// Writes once. The socket's low mark would refuse bytes that go `behind_unsent` ones.
 fn write(socket: &TcpStream, slices: &[IoSlice<'_>], behind_unsent: bool) -> io::Result<usize> {
-    let send = || SockRef::from(socket).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL);
+    let send = || match slices {
+        // The kernel need not copy in a list of one.
+        [only] => SockRef::from(socket).send_with_flags(only, libc::MSG_NOSIGNAL),
+        _ => SockRef::from(socket).send_vectored_with_flags(slices, libc::MSG_NOSIGNAL),
+    };
     if !behind_unsent {
         return retry_interrupted(send);
     }

@@ -59,6 +59,8 @@ struct Port {
     /// Whether this process reads the socket, as last seen.
     is_active: bool,
     queue: VecDeque<Message>,
+    /// It is bound to one address, so a message need not name its source.
+    has_one_address: bool,
     segmentation: Segmentation,
     readable: bool,
     scheduled: bool,
@@ -115,6 +117,7 @@ impl Udp {
         )?;
         entry.insert(Port {
             is_active: socket.is_active(),
+            has_one_address: !address.ip().is_unspecified(),
             socket,
             queue: VecDeque::new(),
             segmentation,
@@ -134,7 +137,10 @@ impl Udp {
             return;
         }
         port.queue.push_back(Message {
-            header: *header,
+            header: Outgoing {
+                local: header.local.filter(|_| !port.has_one_address),
+                ..*header
+            },
             payload: mem::replace(payload, self.spare.pop().unwrap_or_default()),
             split: false,
             offset: 0,

@@ -20,6 +20,7 @@ use crate::driver::{
     Admit, Close, FirstWindow, Grant, ListenerId, Opened, Outgoing, Path, Segment, Sending, Sent,
     TcpDriver, TcpId, UdpDriver, UdpId,
 };
+use crate::footprint::Footprint;
 use crate::wire::{PortPair, Udp, ip};
 
 impl Host {
@@ -143,6 +144,10 @@ impl TcpDriver for Host {
         // At once, so that `has_room` counts this segment.
         self.transmit_tcp(now);
         sent
+    }
+
+    fn add_tcp_parts(&self, stream: TcpId, footprint: &mut Footprint) {
+        self.input.tcp.add_tcp_parts(stream, footprint);
     }
 
     fn recv_tcp(&mut self, now: Timestamp, stream: TcpId) -> io::Result<Option<Bytes>> {

@@ -115,6 +115,10 @@ impl Outlet for Sender {
         stream.set_rank(rank);
         stream.poll_fill(cx, |_, room| room).map_err(Into::into)
     }
+
+    fn has_queue_to_itself(&self) -> bool {
+        true
+    }
 }
 
 impl Drop for SenderState {

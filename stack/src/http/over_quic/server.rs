@@ -14,8 +14,8 @@ use futures_util::StreamExt;
 use futures_util::future::{Either, select};
 use h3::error::{Code, StreamError};
 use h3::frame::FrameStream;
-use h3::quic::{RecvStream, SendStream};
-use h3::server::RequestResolver;
+use h3::quic::{BidiStream, RecvStream, SendStream};
+use h3::server::{RequestResolver, RequestStream};
 use h3::stream::BufRecvStream;
 use http::header::DATE;
 use http::{HeaderValue, Method, Request, Response};
@@ -24,10 +24,10 @@ use tracing::debug;
 use super::adapter::{self, H3Connection, Side, Stream, explain, explain_end};
 use super::sender::Sender;
 use super::{CONNECTION_FIELDS, KEEP_ALIVE, bodies, remove_connection_fields};
-use crate::http::handler::Handler;
+use crate::http::handler::{Handler, Outgoing};
 use crate::http::length::{self, Measured};
 use crate::http::priority::Priority;
-use crate::http::pull::Puller;
+use crate::http::pull::{Pulled, Puller};
 use crate::http::watchdog::{Activity, Probe, Verdict, Wait, Watchdog};
 use crate::http::{Body, Peer, Settings, limits};
 use crate::{Core, TlsInfo, quic};
@@ -52,13 +52,15 @@ pub(in crate::http) async fn serve(quic: quic::Connection, handler: Handler, wat
     };
     // Dropping it closes the connection as if all were well, so a verdict must come first.
     let mut session = None;
-    let work = async {
-        session
-            .insert(Session::new(responder).await?)
-            .run(&watchdog)
-            .await
+    let outcome = {
+        let work = pin!(async {
+            // Boxed, so that the connection does not keep the room that its start takes.
+            let started = Box::pin(Session::new(responder)).await?;
+            session.insert(started).run(&watchdog).await
+        });
+        watchdog.run(probe, work).await
     };
-    match watchdog.run(probe, work).await {
+    match outcome {
         Ok(Err(error)) => debug!(client = %quic.peer_addr(), "the connection ended: {error}"),
         Err(verdict) => {
             debug!(client = %quic.peer_addr(), "the connection is cut: {verdict}");
@@ -83,7 +85,7 @@ struct Session {
 }
 
 impl Session {
-    async fn new(responder: Responder) -> io::Result<Self> {
+    async fn new(responder: Responder) -> io::Result<Box<Self>> {
         let Responder { quic, activity, .. } = &responder;
         let connection = H3Connection::new(quic.clone(), Side::Server, activity.clone());
         let mut builder = h3::server::builder();
@@ -92,7 +94,7 @@ impl Session {
             .send_grease(false)
             .max_field_section_size(limits::HEADER_BYTES.into());
         let h3 = builder.build(connection).await.map_err(explain_end)?;
-        Ok(Self { h3, responder })
+        Ok(Box::new(Self { h3, responder }))
     }
 
     /// Answers requests, drains when told to (RFC 9114, 5.2), and returns how the connection ended.
@@ -103,9 +105,8 @@ impl Session {
         while let Some(stream) = self.accept_until(|_| watchdog.is_draining()).await? {
             let sender = stream.sender();
             first_refused = sender.id() + STREAM_ID_STEP;
-            let resolver = self
-                .h3
-                .create_resolver(FrameStream::new(BufRecvStream::new(stream)));
+            let stream = FrameStream::new(BufRecvStream::new(stream));
+            let resolver = Box::new(self.h3.create_resolver(stream));
             let (responder, running) = (self.responder.clone(), running.clone());
             watchdog.core().spawn(async move {
                 responder.answer_unless_stopped(resolver, sender).await;
@@ -176,7 +177,9 @@ struct Responder {
     settings: Rc<Settings>,
 }
 
-type Resolver = RequestResolver<H3Connection, Bytes>;
+type Resolver = Box<RequestResolver<H3Connection, Bytes>>;
+type SendHalf = RequestStream<<Stream as BidiStream<Bytes>>::SendStream, Bytes>;
+type Content = Pulled<Outgoing, Sender>;
 
 impl Responder {
     async fn answer_unless_stopped(&self, resolver: Resolver, sender: Sender) {
@@ -190,6 +193,22 @@ impl Responder {
     }
 
     async fn answer(&self, resolver: Resolver, sender: &Sender) -> io::Result<()> {
+        // Boxed, so that a long download does not keep the room that its request took.
+        let Some((mut send, body)) = Box::pin(self.send_head(resolver, sender)).await? else {
+            return Ok(sender.finish()?);
+        };
+        bodies::send(sender, body, async |trailers| {
+            Box::pin(send.send_trailers(trailers)).await
+        })
+        .await
+    }
+
+    /// Reads a request and sends the head of its response. Returns the rest, if there is more to send.
+    async fn send_head(
+        &self,
+        resolver: Resolver,
+        sender: &Sender,
+    ) -> io::Result<Option<(SendHalf, Content)>> {
         let attempt = self.activity.attempt();
         let head = self.activity.hold(Wait::Head);
         head.progress();
@@ -198,7 +217,7 @@ impl Responder {
             Err(StreamError::HeaderTooBig { max_size, .. })
                 if max_size == u64::from(limits::HEADER_BYTES) =>
             {
-                return Ok(sender.finish()?);
+                return Ok(None);
             }
             resolved => resolved.map_err(explain)?,
         };
@@ -237,10 +256,7 @@ impl Responder {
         send.send_response(Response::from_parts(head, ()))
             .await
             .map_err(explain)?;
-        bodies::send(sender, body, async |trailers| {
-            send.send_trailers(trailers).await
-        })
-        .await
+        Ok(Some((send, body)))
     }
 }
 

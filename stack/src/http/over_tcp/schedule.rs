@@ -40,13 +40,14 @@ impl Schedule {
     }
 
     /// The outlet for the response to a request that has just arrived.
-    pub(super) fn outlet(&self) -> TcpOutlet {
+    pub(super) fn outlet(&self, is_multiplexed: bool) -> TcpOutlet {
         let state = &mut *self.0.borrow_mut();
         state.requests += 1;
         state.responses.insert(state.requests, None);
         TcpOutlet {
             schedule: self.clone(),
             id: state.requests,
+            is_multiplexed,
             is_waiting: false,
             free: FIRST_PIECE,
         }
@@ -98,6 +99,8 @@ impl ScheduleState {
 pub(super) struct TcpOutlet {
     schedule: Schedule,
     id: u64,
+    /// Other responses can be under way beside it, as in HTTP/2.
+    is_multiplexed: bool,
     is_waiting: bool,
     /// What is left of [`FIRST_PIECE`].
     free: usize,
@@ -122,6 +125,10 @@ impl Outlet for TcpOutlet {
             return Poll::Ready(Ok(self.free));
         }
         park(state.responses.entry(self.id).or_default(), cx)
+    }
+
+    fn has_queue_to_itself(&self) -> bool {
+        !self.is_multiplexed
     }
 
     fn pass(&mut self, bytes: usize) {

@@ -57,7 +57,7 @@ pub(in crate::http) async fn serve(
         Err(_) => return stream.reset(),
     };
     let wire = Wire::new(stream, watchdog.activity());
-    let work = async {
+    let work = pin!(async {
         let is_http2 = match peer.tls() {
             Some(tls) => Some(tls.protocol() == Some(HTTP2)),
             None => has_preface(&wire, &watchdog).await?,
@@ -69,7 +69,7 @@ pub(in crate::http) async fn serve(
                 Ok(())
             }
         }
-    };
+    });
     match watchdog.run(|cx| wire.probe(cx), work).await {
         Ok(Ok(())) => {}
         Ok(Err(error)) => debug!(%client, "the connection failed: {error}"),
@@ -141,7 +141,7 @@ async fn speak(
         let (puller, alt_svc) = (puller.clone(), alt_svc.clone());
         let (asked, outlet) = (
             Priority::read(request.headers()),
-            own_wire.schedule().outlet(),
+            own_wire.schedule().outlet(is_http2),
         );
         let attempt = puller.activity.attempt();
         let peer = peer.for_request(request.headers(), &own_settings);
@@ -177,7 +177,7 @@ async fn speak(
         .initial_connection_window_size(settings.windows.1)
         .serve_connection(wire.clone(), service);
         Box::pin(drive(
-            connection,
+            Box::pin(connection),
             http2::Connection::graceful_shutdown,
             wire.schedule(),
             watchdog,
@@ -195,7 +195,7 @@ async fn speak(
             .with_upgrades();
         let drain = http1::UpgradeableConnection::graceful_shutdown;
         io.lend(Box::pin(drive(
-            connection,
+            Box::pin(connection),
             drain,
             wire.schedule(),
             watchdog,
@@ -208,12 +208,12 @@ async fn speak(
 
 /// Runs hyper's `connection`, and has it `drain` when the watchdog says so.
 async fn drive<C: Future<Output = hyper::Result<()>>>(
-    connection: C,
+    mut connection: Pin<Box<C>>,
     drain: fn(Pin<&mut C>),
     schedule: &Schedule,
     watchdog: &Watchdog,
 ) -> io::Result<()> {
-    let (mut connection, mut drain) = (pin!(connection), Some(drain));
+    let mut drain = Some(drain);
     poll_fn(|cx| {
         // A request that has already arrived is taken up first.
         schedule.flushing();

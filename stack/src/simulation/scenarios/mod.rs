@@ -2,6 +2,7 @@
 
 mod congestion;
 mod control;
+mod crowd;
 mod handles;
 mod hostile;
 mod ingress;

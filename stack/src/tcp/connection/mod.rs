@@ -13,7 +13,8 @@ use carousel_pacer::{Timestamp, Usage};
 use carousel_rx_shaper::{AckRule, FlowControl};
 
 use super::session::Session;
-use crate::driver::{Admit, Close, Grant, Segment, Sent, TcpId};
+use crate::driver::{Admit, Close, Driver, Grant, Segment, Sent, TcpId};
+use crate::footprint::Footprint;
 use crate::runtime::{self, Demand, Engine, Registration, SendQueue, Stats, park, unpark};
 
 pub(super) struct StreamState {
@@ -184,6 +185,10 @@ impl StreamState {
     ) -> Poll<io::Result<usize>> {
         self.check_writable()?;
         let marks = self.registration.watermarks();
+        // A source that waits goes on waiting for the low mark, whatever else wakes its task.
+        if self.source.is_some() && !self.queue.wants_more(marks) {
+            return park(&mut self.source, cx);
+        }
         let most = if shared {
             marks.low() + marks.burst()
         } else {
@@ -507,6 +512,11 @@ impl runtime::Paced for StreamState {
             self.registration.touch();
         }
         (Usage::new(sent.bytes, sent.packets), self.demand(engine))
+    }
+
+    fn add_parts(&self, driver: &dyn Driver, footprint: &mut Footprint) {
+        self.queue.add_parts(footprint);
+        driver.add_tcp_parts(self.id, footprint);
     }
 
     fn on_completed(&mut self) {

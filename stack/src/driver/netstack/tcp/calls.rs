@@ -15,6 +15,7 @@ use crate::driver::{
     Admit, Close, FirstWindow, Grant, ListenerId, Opened, Path, Segment, Sending, Sent, TcpDriver,
     TcpId,
 };
+use crate::footprint::Footprint;
 
 impl TcpDriver for Tcp {
     fn listen_tcp(&mut self, address: SocketAddr) -> io::Result<(ListenerId, SocketAddr)> {
@@ -95,6 +96,13 @@ impl TcpDriver for Tcp {
         self.call(now, stream, |connection, context| {
             connection.depart(context, segment)
         })?
+    }
+
+    fn add_tcp_parts(&self, stream: TcpId, footprint: &mut Footprint) {
+        if let Some(entry) = self.entries.get(stream.0) {
+            footprint.add(&**entry);
+            entry.connection.add_parts(footprint);
+        }
     }
 
     fn recv_tcp(&mut self, now: Timestamp, stream: TcpId) -> io::Result<Option<Bytes>> {

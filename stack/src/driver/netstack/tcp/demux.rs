@@ -10,6 +10,7 @@ use super::secret::COOKIE_LIFE;
 use super::wire::{self, Numbers, Tuple};
 use super::{IcmpError, Inbound, MAX_CONNECTIONS, Owner, Tcp};
 use crate::driver::{Event, Handshake, ListenerId};
+use crate::footprint::prefetch;
 
 impl Tcp {
     /// Takes in a segment. An ordinary one's ACK waits for the [`poll`](Self::poll) that ends the
@@ -77,6 +78,7 @@ impl Tcp {
 
     fn deliver(&mut self, key: usize, segment: &TcpRepr<'_>) {
         let entry = &mut self.entries[key];
+        prefetch(&**entry);
         if let Some(admit) = &entry.admit
             && !admit(self.context.now, segment.payload.len())
         {

@@ -22,6 +22,7 @@ use super::time_wait::Remnant;
 use super::wire::{Outbox, Tuple};
 use crate::congestion::CongestionControl;
 use crate::driver::{Close, Grant, Path, Sending};
+use crate::footprint::Footprint;
 use handshake::Handshake;
 pub(super) use handshake::Opening;
 
@@ -73,6 +74,10 @@ pub(super) struct Context {
 impl Tcb {
     pub(super) fn tuple(&self) -> &Tuple {
         &self.tuple
+    }
+
+    pub(super) fn add_parts(&self, footprint: &mut Footprint) {
+        self.sender.add_parts(footprint);
     }
 
     pub(super) fn is_opening(&self) -> bool {

@@ -200,7 +200,13 @@ impl Receiver {
         self.ready_bytes += data.len();
         match self.ready.back_mut() {
             Some(last) if last.len() + data.len() <= CHUNK => append(last, data),
-            _ => self.ready.push_back(data.to_vec()),
+            _ => {
+                // A full packet seldom comes alone.
+                let room = if data.len() > 1000 { BURST_ROOM } else { 0 };
+                let mut chunk = Vec::with_capacity(data.len().max(room));
+                chunk.extend_from_slice(data);
+                self.ready.push_back(chunk);
+            }
         }
     }
 
@@ -325,6 +331,8 @@ const HEADROOM: usize = 4;
 const MIN_GROWTH_PERIOD: Duration = Duration::from_millis(2);
 /// Small segments are gathered into chunks of up to this size.
 const CHUNK: usize = 65_536;
+/// Four packets of Ethernet.
+const BURST_ROOM: usize = 4 * 1460;
 const BYTES_PER_PIECE: usize = 512;
 /// Well inside any sender's retransmission timeout.
 const ACK_DELAY: Duration = Duration::from_millis(25);

@@ -5,6 +5,8 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
+use crate::footprint::Footprint;
+
 /// References to the application's own buffers, each with its position. Nothing is copied.
 #[derive(Debug, Default)]
 pub(super) struct Buffer {
@@ -43,6 +45,10 @@ impl Buffer {
                 let end = chunk.len().min((range.end - start) as usize);
                 chunk.slice(range.start.saturating_sub(*start) as usize..end)
             })
+    }
+
+    pub(super) fn add_parts(&self, footprint: &mut Footprint) {
+        footprint.add_queue(&self.chunks);
     }
 
     pub(super) fn trim(&mut self) {

@@ -19,6 +19,7 @@ use carousel_pacer::{Rate, Timestamp};
 
 use crate::congestion::{CongestionControl, Controller, Feedback, Mark};
 use crate::driver::{Path, Sending};
+use crate::footprint::Footprint;
 use buffer::Buffer;
 use rack::Rack;
 pub(super) use recovery::Acknowledgement;
@@ -193,6 +194,11 @@ impl Sender {
             rate: self.controller.rate(),
             packet_size: self.mss,
         }
+    }
+
+    pub(super) fn add_parts(&self, footprint: &mut Footprint) {
+        self.buffer.add_parts(footprint);
+        self.board.add_parts(footprint);
     }
 
     pub(super) fn path(&self) -> Path {

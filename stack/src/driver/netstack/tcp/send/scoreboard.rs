@@ -10,6 +10,7 @@ use std::ops::Range;
 use carousel_pacer::Timestamp;
 
 use crate::congestion::Mark;
+use crate::footprint::Footprint;
 
 #[derive(Debug, Default)]
 pub(super) struct Scoreboard {
@@ -62,6 +63,10 @@ impl Scoreboard {
     }
 
     /// Bytes that are neither delivered nor lost: `pipe` in RFC 6675.
+    pub(super) fn add_parts(&self, footprint: &mut Footprint) {
+        footprint.add_queue(&self.packets);
+    }
+
     pub(super) fn in_flight(&self) -> u64 {
         self.in_flight
     }
