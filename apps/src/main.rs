@@ -18,6 +18,7 @@ mod files;
 mod flags;
 mod fleet;
 mod get;
+mod huge_pages;
 mod log;
 mod operation;
 mod proxy;
@@ -65,6 +66,9 @@ enum Command {
 
 fn main() -> ExitCode {
     let command = Cli::parse().command;
+    if !matches!(command, Command::Check(_) | Command::Completions(_)) {
+        huge_pages::restart_to_use();
+    }
     let log = log::start();
     let result = match command {
         Command::Demo(demo) => demo.run(),

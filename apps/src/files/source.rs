@@ -146,7 +146,7 @@ impl Source {
     /// A block with the start of `range` in it, and its offset. Without one, the pool is reading it.
     fn start_read(&mut self, range: &Range<u64>) -> Option<(u64, Block)> {
         let now = Instant::now();
-        let size = chunk_size(self.delivered, now - self.opened);
+        let size = chunk_size(self.delivered, now - self.opened, range.end - range.start);
         let mut wanted = range.start..range.end.min(range.start + size);
         if self.shares(size) {
             wanted = self.block_at(range.start);
@@ -263,12 +263,24 @@ fn summed(bytes: Bytes) -> Block {
 
 /// A chunk stays in memory until it is sent, so only a connection that has proved fast gets large
 /// ones. Filling the buffers downstream proves nothing, hence the bound by bytes as well as by rate.
-fn chunk_size(delivered: u64, elapsed: Duration) -> u64 {
+///
+/// Until a response has shown that it is not slow, it takes less than the usual least, unless that
+/// is all that is `left` of it from the start.
+fn chunk_size(delivered: u64, elapsed: Duration, left: u64) -> u64 {
     let periods = (elapsed.as_micros() / CHUNK_TIME.as_micros()) as u64;
+    let slow = delivered.saturating_mul(SLOW_PERIODS) / periods.max(5 * SLOW_PERIODS);
+    if slow < MIN_CHUNK && (delivered > 0 || left > MIN_CHUNK) {
+        return (slow / PAGE).max(1) * PAGE;
+    }
     (delivered / periods.max(16)).clamp(MIN_CHUNK, MAX_CHUNK) / MIN_CHUNK * MIN_CHUNK
 }
 
 const CHUNK_TIME: Duration = Duration::from_millis(10);
+
+/// Slow viewers come in thousands, so for them memory counts more than reads do. Such a response
+/// takes what lasts it so many times [`CHUNK_TIME`], in whole pages.
+const SLOW_PERIODS: u64 = 10;
+const PAGE: u64 = 4 << 10;
 
 /// One TLS record.
 const MIN_CHUNK: u64 = 16 << 10;
@@ -292,9 +304,13 @@ mod tests {
     #[test]
     fn only_fast_connections_get_large_chunks() {
         let second = Duration::from_secs(1);
-        assert_eq!(chunk_size(0, Duration::ZERO), MIN_CHUNK);
+        assert_eq!(chunk_size(0, Duration::ZERO, 10_000), MIN_CHUNK);
+        let chunk_size = |delivered, elapsed| chunk_size(delivered, elapsed, 1 << 30);
         assert_eq!(chunk_size(256 << 10, Duration::ZERO), MIN_CHUNK);
         assert_eq!(chunk_size(625_000 * 600, 600 * second), MIN_CHUNK);
+        assert_eq!(chunk_size(62_500 * 600, 600 * second), PAGE);
+        assert_eq!(chunk_size(125_000 * 600, 600 * second), 3 * PAGE);
+        assert_eq!(chunk_size(0, Duration::ZERO), PAGE);
         assert_eq!(chunk_size(125_000_000, second), MAX_CHUNK);
     }
 
