@@ -3,6 +3,9 @@
 mod experiments;
 mod htb;
 mod machine;
+#[cfg(feature = "dpdk")]
+mod memif;
+mod memory;
 mod pacer;
 mod plot;
 mod scenarios;
@@ -38,6 +41,12 @@ struct Options {
     /// The seconds of each measurement, from 0.5 to 60
     #[arg(long, default_value = "5", value_parser = seconds)]
     seconds: Duration,
+    /// The packets that every contender on the wire sends to a connection at once
+    #[arg(long, default_value_t = 4, value_parser = value_parser!(u8).range(1..=40))]
+    burst: u8,
+    /// Another `carousel` binary, such as an earlier release, to measure too in the memif scenarios
+    #[arg(long, value_name = "FILE")]
+    baseline: Option<PathBuf>,
     /// Run only the contenders on the wire whose names contain this; repeatable
     #[arg(long, value_name = "TEXT")]
     only: Vec<String>,
@@ -47,6 +56,10 @@ struct Options {
     /// Be the server that leaves pacing to Linux
     #[arg(long, hide = true, num_args = 2)]
     linux_server: Vec<String>,
+    /// Be the TCP client on memif, with so many connections
+    #[cfg(feature = "dpdk")]
+    #[arg(long, hide = true)]
+    memif_reader: Option<usize>,
     /// Be the floor's sender
     #[arg(long, hide = true, num_args = 4)]
     floor_sender: Vec<String>,
@@ -64,6 +77,10 @@ fn main() {
     if let [file, flows, pace, burst] = &options.floor_sender[..] {
         let (flows, burst) = (flows.parse().unwrap(), burst.parse().unwrap());
         wire::floor::send(file.as_ref(), flows, pace.parse().unwrap(), burst);
+    }
+    #[cfg(feature = "dpdk")]
+    if let Some(connections) = options.memif_reader {
+        return memif::reader::run(connections, options.seconds);
     }
     fs::create_dir_all(&options.out).expect("cannot make the folder of --out");
     for scenario in SCENARIOS {

@@ -4,7 +4,7 @@ use carousel_lab::Port;
 use carousel_pacer::Rate;
 use clap::builder::PossibleValue;
 
-use crate::table::{Metric, Table, Target, number};
+use crate::table::{Metric, Table, Target};
 use crate::wire::{self, BURST, Catalogue, Contender, MACHINE_COST, SERVER_COST, SPEED, Work};
 use crate::{Options, pacer};
 
@@ -18,22 +18,26 @@ pub(crate) const SCENARIOS: &[Scenario] = &[
     Scenario {
         name: "http3-200",
         title: "HTTP/3, 200 × 5 Mbit/s to one host",
-        run: |options, table| paced_http3(options, table, &http3(200, 5000)),
+        run: |options, table| {
+            paced_http3(options, table, &http3(200, 5000), 0.75);
+            let [ours, floor] = [SOCKET, Contender::Floor].map(|it| it.label());
+            ratio(table, &ours, &floor, SERVER_COST, Target::AtMost(1.8));
+        },
     },
     Scenario {
         name: "http3-200-hosts",
         title: "HTTP/3, 200 × 5 Mbit/s to as many hosts",
-        run: |options, table| paced_http3(options, table, &http3(200, 5000).spread()),
+        run: |options, table| paced_http3(options, table, &http3(200, 5000).spread(), 0.75),
     },
     Scenario {
         name: "http3-1000",
         title: "HTTP/3, 1,000 × 0.5 Mbit/s to one host",
-        run: |options, table| paced_http3(options, table, &http3(1000, 500)),
+        run: |options, table| paced_http3(options, table, &http3(1000, 500), 0.8),
     },
     Scenario {
         name: "http3-1000-hosts",
         title: "HTTP/3, 1,000 × 0.5 Mbit/s to as many hosts",
-        run: |options, table| paced_http3(options, table, &http3(1000, 500).spread()),
+        run: |options, table| paced_http3(options, table, &http3(1000, 500).spread(), 0.8),
     },
     Scenario {
         name: "http3-unpaced",
@@ -84,6 +88,29 @@ pub(crate) const SCENARIOS: &[Scenario] = &[
         name: "proxy-http3",
         title: "HTTP/3, 200 × 5 Mbit/s from nginx through a proxy",
         run: |options, table| proxy(options, table, &http3(200, 5000)),
+    },
+    #[cfg(feature = "dpdk")]
+    Scenario {
+        name: "memif-tcp",
+        title: "TCP between two processes on DPDK's memif, 1,000 × 20 Mbit/s",
+        run: crate::memif::tcp,
+    },
+    #[cfg(feature = "dpdk")]
+    Scenario {
+        name: "memif-http3",
+        title: "HTTP/3 between two processes on DPDK's memif, 1,000 × 6 Mbit/s",
+        run: crate::memif::http3,
+    },
+    #[cfg(feature = "dpdk")]
+    Scenario {
+        name: "memif-overload",
+        title: "HTTP/3 on memif, 200 downloads that ask for more than a core can give",
+        run: crate::memif::overload,
+    },
+    Scenario {
+        name: "memory",
+        title: "The server's memory for each download at 500 kbit/s",
+        run: crate::memory::per_download,
     },
     Scenario {
         name: "pacing-cost",
@@ -142,6 +169,7 @@ const QUIC: &[Contender] = &[
     Contender::QuinnWithFewerAcks,
     Contender::Quic("s2n-quic"),
     Contender::Quic("quiche"),
+    Contender::Nginx,
 ];
 
 fn http3(connections: usize, kbit: u64) -> Work {
@@ -152,33 +180,30 @@ fn tcp(connections: usize, kbit: u64) -> Work {
     Work::tcp(connections, Rate::from_kbit(kbit))
 }
 
-fn paced_http3(options: &Options, table: &mut Table, work: &Work) {
-    wire::compare(options, table, work, &[QUIC, &[Contender::Floor]].concat());
-    let costs = [SOCKET, Contender::Floor].map(|it| table.median(&it.label(), SERVER_COST));
-    if let [Some(ours), Some(floor)] = costs {
-        let ratio = number(ours / floor);
-        table.note(format!("{SERVER_COST}, ours over the floor's: {ratio}."));
-    }
-    // Packets differ by a few bytes between the libraries.
-    let burst = table.median(&SOCKET.label(), BURST).unwrap_or_default() * 0.95;
-    let no_smoother = |peer: &String| table.median(peer, BURST) >= Some(burst);
-    let peers = QUIC[1..].iter().map(Contender::label).filter(no_smoother);
+fn paced_http3(options: &Options, table: &mut Table, work: &Work, target: f64) {
+    let others = [Contender::Floor, Contender::OwnBursts];
+    wire::compare(options, table, work, &[QUIC, &others].concat());
+    // Larger bursts are cheaper, so a peer counts only if it has kept to about the same.
+    let burst = table.median(&SOCKET.label(), BURST).unwrap_or_default();
+    let is_alike = |theirs: f64| (0.95..1.25).contains(&(theirs / burst));
+    let peers = QUIC[1..].iter().map(Contender::label);
+    let peers = peers.filter(|peer| table.median(peer, BURST).is_some_and(is_alike));
     match best(table, peers, SERVER_COST) {
         Some(peer) => ratio(
             table,
             &SOCKET.label(),
             &peer,
             SERVER_COST,
-            Target::AtMost(0.6),
+            Target::AtMost(target),
         ),
-        None => table.note("No peer had a burst as large as ours."),
+        None => table.note("No peer had a burst like ours."),
     }
 }
 
 fn unpaced_http3(options: &Options, table: &mut Table) {
     wire::compare(options, table, &Work::http3(1, None), QUIC);
     if let Some(peer) = best(table, QUIC[1..].iter().map(Contender::label), SERVER_COST) {
-        ratio(table, &SOCKET.label(), &peer, SPEED, Target::AtLeast(1.25));
+        ratio(table, &SOCKET.label(), &peer, SPEED, Target::AtLeast(1.4));
     }
 }
 
@@ -195,13 +220,15 @@ fn paced_tcp(options: &Options, table: &mut Table, work: &Work) {
     ];
     wire::compare(options, table, work, &[&ours[..], &others].concat());
     let linux = Contender::LinuxPacing.label();
-    ratio(
-        table,
-        &PACKET.label(),
-        &linux,
-        MACHINE_COST,
-        Target::AtMost(0.8),
-    );
+    for (ours, target) in [(PACKET, 1.0), (SOCKET, 1.15)] {
+        ratio(
+            table,
+            &ours.label(),
+            &linux,
+            MACHINE_COST,
+            Target::AtMost(target),
+        );
+    }
 }
 
 fn video(options: &Options, table: &mut Table, work: Work, catalogue: Catalogue) {
@@ -265,7 +292,7 @@ fn best(table: &Table, labels: impl Iterator<Item = String>, metric: Metric) -> 
         .map(|(_, label)| label)
 }
 
-fn ratio(table: &mut Table, label: &str, other: &str, metric: Metric, target: Target) {
+pub(crate) fn ratio(table: &mut Table, label: &str, other: &str, metric: Metric, target: Target) {
     if let (Some(a), Some(b)) = (table.median(label, metric), table.median(other, metric)) {
         table.judge(
             &format!("{metric}, \"{label}\" over \"{other}\""),

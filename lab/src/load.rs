@@ -107,5 +107,10 @@ fn discard(mut poll: Poll, mut streams: Vec<mio::net::TcpStream>, stop: &AtomicB
             let stream = &mut streams[event.token().0];
             while stream.read(&mut buffer).is_ok_and(|n| n == buffer.len()) {}
         }
+        // Over veth the sender pays for waking this thread, which no real server does for its
+        // clients. A crowd's bursts are small, and can wait.
+        if streams.len() >= 100 && events.iter().count() < events.capacity() {
+            thread::sleep(Duration::from_millis(1));
+        }
     }
 }

@@ -14,6 +14,8 @@ use crate::machine::peer;
 pub(crate) enum Contender {
     /// `carousel serve`, on kernel sockets or a frame device.
     Carousel(Option<Port>),
+    /// The same on kernel sockets, left to choose its bursts.
+    OwnBursts,
     /// A program of `interop/peers`.
     Quic(&'static str),
     /// With QUIC's ACK frequency extension.
@@ -35,6 +37,7 @@ impl Contender {
             Self::Carousel(None) => "Carousel socket",
             Self::Carousel(Some(Port::Packet)) => "Carousel packet",
             Self::Carousel(Some(Port::Dpdk)) => "Carousel dpdk",
+            Self::OwnBursts => "Carousel, own bursts",
             Self::Quic(name) => name,
             Self::QuinnWithFewerAcks => "quinn, fewer ACKs",
             Self::Floor => "Floor",
@@ -64,11 +67,11 @@ impl Contender {
         })
     }
 
-    /// Prepares `host`, and returns the server's command. A peer is to send `packets` at once.
+    /// Prepares `host`, and returns the server's command. It is to send `packets` at once.
     pub(super) fn command(self, host: &Host, site: &Site, work: &Work, packets: usize) -> Command {
         let pace = || work.pace.expect("this contender is always paced");
         match self {
-            Self::Carousel(_) | Self::Proxy => {
+            Self::Carousel(_) | Self::OwnBursts | Self::Proxy => {
                 let mut command = host.command(carousel());
                 match self {
                     Self::Proxy => command.args(["proxy", UPSTREAM]),
@@ -81,6 +84,9 @@ impl Contender {
                     .arg("--key")
                     .arg(site.key());
                 command.args(work.pace.map(|pace| format!("--pace={pace}")));
+                if self != Self::OwnBursts && work.pace.is_some() {
+                    command.arg(format!("--burst={packets}"));
+                }
                 if let Self::Carousel(Some(port)) = self {
                     command.args(port.flags());
                 }
@@ -108,6 +114,7 @@ impl Contender {
                 add_classes(host, site, work.connections + 1, pace(), packets);
                 linux_server(host, site, linux::BY_CLASS, packets)
             }
+            Self::Nginx if work.is_http3() => nginx_http3(host, site, work, packets),
             // Without `sendfile`, `limit_rate` works a buffer at a time, so small ones are smoothest.
             Self::Nginx => limited_nginx(host, site, pace(), "output_buffers 1 4k;"),
             Self::NginxProxy(size) => {
@@ -123,18 +130,13 @@ impl Contender {
 }
 
 fn quic(host: &Host, site: &Site, name: &str, work: &Work, packets: usize) -> Command {
-    /// The body that surely fits a full packet, and what QUIC and HTTP/3 add to it.
-    const BODY: u64 = 1400;
-    const OVERHEAD: u64 = 34;
     let mut command = host.command(peer(name));
     command.envs([("ROLE", "server"), ("TESTCASE", "http3"), ("PORT", "8443")]);
     command
         .env("WWW", site.folder())
         .env("CERTS", site.beside(""));
     if let Some(pace) = work.pace {
-        // Our pace counts the overhead, and their timers do not.
-        let pace = pace.bits_per_second() * BODY / (BODY + OVERHEAD);
-        command.env("PACE", pace.to_string());
+        command.env("PACE", body_rate(pace).to_string());
         command.env("BURST", (packets as u64 * BODY).to_string());
     }
     command
@@ -159,6 +161,26 @@ fn add_classes(host: &Host, site: &Site, count: usize, pace: Rate, packets: usiz
     host.run(&format!("tc -batch {}", batch.display()));
 }
 
+fn nginx_http3(host: &Host, site: &Site, work: &Work, packets: usize) -> Command {
+    let limit = work.pace.map(|pace| {
+        let (bytes, buffer) = (body_rate(pace) / 8, packets as u64 * BODY / 2);
+        format!("limit_rate {bytes}; output_buffers 2 {buffer};")
+    });
+    let http = format!(
+        "server {{ listen {SERVER_V4}:8443 quic rcvbuf=4m sndbuf=4m; quic_gso on; {}
+         ssl_certificate {:?}; ssl_certificate_key {:?}; }}",
+        limit.unwrap_or("http3_stream_buffer_size 4m; output_buffers 8 256k;".into()),
+        site.cert(),
+        site.key()
+    );
+    nginx(host, peer("nginx-http3"), site, &http)
+}
+
+/// Our pace counts QUIC's and HTTP/3's headers, and the peers' timers do not.
+fn body_rate(pace: Rate) -> u64 {
+    pace.bits_per_second() * BODY / (BODY + OVERHEAD)
+}
+
 fn limited_nginx(host: &Host, site: &Site, pace: Rate, location: &str) -> Command {
     let bytes = pace.bits_per_second() / 8;
     let http = format!(
@@ -169,3 +191,7 @@ fn limited_nginx(host: &Host, site: &Site, pace: Rate, location: &str) -> Comman
 }
 
 const UPSTREAM: &str = "127.0.0.1:9000";
+
+/// The body that surely fits a full QUIC packet, and what QUIC and HTTP/3 add to it.
+const BODY: u64 = 1400;
+const OVERHEAD: u64 = 34;

@@ -23,6 +23,8 @@ pub(super) fn spread(bed: &Bed, site: &Site, is_kernel_server: bool) {
     fs::write(&file, rules).unwrap();
     bed.client.run(&format!("nft --file {}", file.display()));
     if is_kernel_server {
-        (bed.server).run(&format!("ip route add 198.18.0.0/16 via {CLIENT_V4}"));
+        (bed.server).run(&format!(
+            "ip route add 198.18.0.0/16 via {CLIENT_V4} congctl cubic"
+        ));
     }
 }

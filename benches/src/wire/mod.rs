@@ -49,20 +49,21 @@ pub(crate) struct Work {
     video: Option<Catalogue>,
 }
 
-/// Runs the contenders in turn. The peers get the burst that the first one had in that round.
+/// Runs the contenders in turn. All are set to the same burst.
 pub(crate) fn compare(options: &Options, table: &mut Table, work: &Work, all: &[Contender]) {
     let site = work.site(options.seconds);
     let wanted = |it: &&Contender| {
         options.only.is_empty() || options.only.iter().any(|text| it.label().contains(text))
     };
     for _ in 0..options.runs {
-        let mut packets = 2;
         for &contender in all.iter().filter(wanted) {
-            let figures = measure(options.seconds, &site, work, contender, packets);
-            let burst = figures.iter().find(|(metric, _)| *metric == BURST);
-            if let Some((_, kilobytes)) = burst.filter(|_| contender == all[0]) {
-                packets = ((kilobytes / 1.45).round() as usize).clamp(2, 4);
-            }
+            let figures = measure(
+                options.seconds,
+                &site,
+                work,
+                contender,
+                options.burst.into(),
+            );
             table.record(&contender.label(), &figures);
         }
     }
@@ -221,16 +222,20 @@ impl<'a> Run<'a> {
         flags: &[&str],
     ) -> Self {
         let bed = contender.bed();
+        let has_frames = matches!(contender, Contender::Carousel(Some(_)));
+        if !has_frames {
+            // Kernel sockets get the congestion control of our own TCP and of the QUIC peers.
+            (bed.server).run("ip route replace 192.0.2.0/24 dev eth0 congctl cubic");
+        }
         let mut command = contender.command(&bed.server, site, work, packets);
         if work.is_spread {
-            let has_frames = matches!(contender, Contender::Carousel(Some(_)));
             hosts::spread(&bed, site, !has_frames);
             command.args(has_frames.then(|| format!("--gateway={CLIENT_V4}")));
         }
         let upstream = Processor::Clients.run(|| contender.upstream(&bed.server, site));
         let mut server = Processor::Server.run(|| Process::spawn(command.args(flags)));
         match contender {
-            Contender::Carousel(_) | Contender::Proxy | Contender::Floor => {
+            Contender::Carousel(_) | Contender::OwnBursts | Contender::Proxy | Contender::Floor => {
                 server.wait_for("Ready")
             }
             _ => bed.server.wait_for_port(work.address().port()),
