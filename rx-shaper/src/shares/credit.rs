@@ -29,6 +29,8 @@ pub(super) struct Credit {
     /// Bytes that arrived and that no turn has paid for. Under [`AckRule::Number`] all bytes are
     /// paid for after they arrive, and their acknowledgement waits until then.
     debt: u64,
+    /// Credit that was paid for while `hold` was suspended, and so is not charged again.
+    prepaid: u64,
     /// The bytes used lately, each fading over a round trip: about one round trip's worth.
     recent: f32,
     updated: Timestamp,
@@ -65,6 +67,7 @@ impl Credit {
             used: 0,
             advance: control.window as u64,
             debt: 0,
+            prepaid: 0,
             recent: 0.0,
             updated: now,
             granted_at: now,
@@ -87,12 +90,14 @@ impl Credit {
         self.advance -= advanced;
         self.unused -= covered;
         self.used += covered;
-        let prepaid = self.hold.as_mut().map_or(0, |hold| hold.arrive(now, bytes));
+        if let Some(hold) = &mut self.hold {
+            hold.arrive(now, bytes);
+        }
         self.debt = match self.rule {
             AckRule::Window => (self.debt + advanced)
                 .saturating_add(bytes - covered)
                 .min(MAX_DEBT),
-            AckRule::Number => self.debt + bytes - prepaid,
+            AckRule::Number => self.debt + bytes,
         };
         self.round_trip.on_use(now, self.used);
         self.fade(now);
@@ -116,6 +121,9 @@ impl Credit {
     pub(super) fn take_turn(&mut self, now: Timestamp, budget: u64, senders: usize) -> Turn {
         self.fade(now);
         if let Some(hold) = &mut self.hold {
+            if self.rule == AckRule::Window {
+                self.prepaid = self.unused;
+            }
             self.rule = hold.on_turn(now);
         }
         let repaid = self.debt.min(budget);
@@ -133,7 +141,12 @@ impl Credit {
         if let Some(hold) = &mut self.hold {
             turn.acknowledged = match self.rule {
                 AckRule::Window => hold.release(self.unused),
-                AckRule::Number => hold.pay(self.debt, turn.charged - repaid),
+                AckRule::Number => {
+                    let refund = self.prepaid.min(repaid);
+                    self.prepaid -= refund;
+                    turn.charged -= refund;
+                    hold.pay(self.debt)
+                }
             };
         }
         turn

@@ -33,15 +33,12 @@ impl Hold {
         }
     }
 
-    /// Counts `bytes`, and returns how many of them were paid in advance.
-    pub(super) fn arrive(&mut self, now: Timestamp, bytes: u64) -> u64 {
+    pub(super) fn arrive(&mut self, now: Timestamp, bytes: u64) {
         let is_waiting = self.arrived > self.allowed;
         if bytes > 0 && !std::mem::replace(&mut self.has_arrived_since_turn, true) && !is_waiting {
             self.waiting_since = now;
         }
-        let prepaid = self.allowed.saturating_sub(self.arrived).min(bytes);
         self.arrived += bytes;
-        prepaid
     }
 
     /// The rule for a turn that comes `now`.
@@ -59,10 +56,9 @@ impl Hold {
         }
     }
 
-    /// Allows all that has arrived but for `debt`, and `advance` bytes more that are paid for now.
-    /// Returns how far that moves the number.
-    pub(super) fn pay(&mut self, debt: u64, advance: u64) -> u64 {
-        self.allow(self.allowed.max(self.arrived.saturating_sub(debt)) + advance)
+    /// Allows all that has arrived but for `debt`. Returns how far that moves the number.
+    pub(super) fn pay(&mut self, debt: u64) -> u64 {
+        self.allow(self.arrived.saturating_sub(debt))
     }
 
     /// Allows all that has arrived, and the `credit` still to come. Returns the same.

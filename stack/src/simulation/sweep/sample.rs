@@ -281,9 +281,18 @@ impl Sample {
 
     /// The least by which a sender can be let on: a packet, or one unit of a scaled window.
     pub(super) fn step(&self, sender: &Sender) -> f64 {
-        match self.mechanism {
-            Mechanism::Window => self.packet(sender).max((1 << self.tcp.window_scale).into()),
-            _ => self.packet(sender),
+        let packet = self.packet(sender);
+        let sharers = match self.shape {
+            Shape::Pace => 1,
+            _ => self.senders.len(),
+        };
+        // Where turns of two packets are 40 ms apart, the paper's rule too paces the window.
+        let is_sparse = 2.0 * packet * sharers as f64 / self.rate > 0.04;
+        let by_window =
+            self.mechanism == Mechanism::Window || self.mechanism == Mechanism::Number && is_sparse;
+        match by_window {
+            true => packet.max((1 << self.tcp.window_scale).into()),
+            false => packet,
         }
     }
 
