@@ -258,7 +258,8 @@ fn scaling(options: &Options, table: &mut Table) {
         let label = |work: &Work| format!("{}, {work}", contender.label());
         for work in (0..options.runs).flat_map(|_| &works) {
             let site = work.site(options.seconds);
-            let figures = wire::measure(options.seconds, &site, work, contender, 2);
+            let burst = options.burst.into();
+            let figures = wire::measure(options.seconds, &site, work, contender, burst);
             table.record(&label(work), &figures);
         }
         ratio(

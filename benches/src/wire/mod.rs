@@ -228,6 +228,8 @@ impl<'a> Run<'a> {
             (bed.server).run("ip route replace 192.0.2.0/24 dev eth0 congctl cubic");
         }
         let mut command = contender.command(&bed.server, site, work, packets);
+        // The command asks for huge pages by itself, and any program can be given them.
+        command.env("GLIBC_TUNABLES", "glibc.malloc.hugetlb=1");
         if work.is_spread {
             hosts::spread(&bed, site, !has_frames);
             command.args(has_frames.then(|| format!("--gateway={CLIENT_V4}")));

@@ -36,7 +36,7 @@ pub(crate) fn shares(options: &Options, table: &mut Table) {
         let (site, label) = (work.site(options.seconds), format!("Carousel, {name}"));
         for _ in 0..options.runs {
             let (data, seconds) = (site.beside("perf.data"), options.seconds.as_secs_f64());
-            let running = Run::start(&site, &work, contender, 2, &[]);
+            let running = Run::start(&site, &work, contender, options.burst.into(), &[]);
             let mut record = Command::new("perf");
             record.args([
                 "record",
