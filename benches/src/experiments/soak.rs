@@ -24,5 +24,6 @@ pub(super) fn main(options: Options) {
         println!("Minute {minute}: {sample:?}");
     }
     println!("{soak}");
-    soak.assert_sound(1 << 20);
+    // The heap grows by huge pages of 2 MiB.
+    soak.assert_sound(3 << 20);
 }
