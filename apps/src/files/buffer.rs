@@ -2,7 +2,7 @@
 //!
 //! A new one would have to be zeroed first, and would not be in the processor's cache.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::mem;
 
 use bytes::Bytes;
@@ -12,6 +12,7 @@ pub(super) struct ReadBuffer(Vec<u8>);
 
 impl ReadBuffer {
     pub(super) fn new(size: usize) -> Self {
+        IS_READER.set(true);
         let spare = SPARE.with_borrow_mut(|spare| {
             let index = spare.iter().rposition(|buffer| buffer.len() == size)?;
             Some(spare.remove(index))
@@ -39,6 +40,9 @@ impl AsRef<[u8]> for ReadBuffer {
 
 impl Drop for ReadBuffer {
     fn drop(&mut self) {
+        if !IS_READER.get() {
+            return;
+        }
         // It fails while the thread ends.
         let _ = SPARE.try_with(|spare| {
             let mut spare = spare.borrow_mut();
@@ -51,6 +55,9 @@ impl Drop for ReadBuffer {
 }
 
 thread_local! {
+    /// Whether this thread ever takes a buffer. The pool's threads only drop them, when a hot
+    /// file's time is over, and what they kept would never be used again.
+    static IS_READER: Cell<bool> = const { Cell::new(false) };
     /// The most recently used is last.
     static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
 }
@@ -75,6 +82,16 @@ mod tests {
         assert_eq!(second.room().as_ptr(), place);
         second.room()[..2].copy_from_slice(b"hi");
         assert_eq!(second.into_bytes(2), b"hi"[..]);
+    }
+
+    #[test]
+    fn a_thread_that_never_reads_keeps_none() {
+        let buffer = ReadBuffer::new(8);
+        let elsewhere = std::thread::spawn(move || {
+            drop(buffer);
+            SPARE.with_borrow(Vec::len)
+        });
+        assert_eq!(elsewhere.join().unwrap(), 0);
     }
 
     #[test]
