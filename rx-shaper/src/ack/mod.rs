@@ -42,7 +42,8 @@ pub enum AckRule {
     #[default]
     Window,
     /// The acknowledgement number, as in the Carousel paper. The sender takes the wait for path
-    /// delay. The window is bounded too, and a loss is reported at once.
+    /// delay. The window is bounded too, and a loss is reported at once. While a sender waits over
+    /// 40 ms for its turns, only its window is held back.
     Number,
 }
 
