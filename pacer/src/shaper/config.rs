@@ -29,7 +29,8 @@ impl ShaperConfig {
         self
     }
 
-    /// Sets the packets in a segment, whatever the rate. No segment exceeds 64,000 bytes.
+    /// Sets the packets in a segment, whatever the rate. No segment exceeds 64,000 bytes. Among many
+    /// slow flows, one early segment of each may be shorter, so that they do not stay in step.
     #[must_use]
     pub fn with_burst(mut self, packets: NonZeroU32) -> Self {
         self.burst = Some(packets);

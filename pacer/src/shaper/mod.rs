@@ -2,8 +2,8 @@
 //!
 //! The [`Shaper`] keeps each flow's state, and leaves the order of turns to the class tree and its
 //! wheel. `placement` puts a flow in its class. When the tree gives it a turn, `config` sizes the
-//! burst and `destination` bounds what one batch sends to one host. The flow gets no further turn
-//! while two of its segments have not completed.
+//! burst, `stagger` shortens one to spread out a crowd, and `destination` bounds what one batch sends
+//! to one host. The flow gets no further turn while two of its segments have not completed.
 
 use std::time::Duration;
 
@@ -19,12 +19,14 @@ mod config;
 mod destination;
 mod flow;
 mod placement;
+mod stagger;
 mod stats;
 
 use config::Overload;
 pub use config::ShaperConfig;
 use destination::Destinations;
 pub use flow::{Departure, FlowId, FlowKey, FlowStats, Protocol, Usage};
+use stagger::{Run, Stagger};
 pub use stats::ClassStats;
 
 /// Decides which flow sends when, and how much. It holds no payload and reads no clock.
@@ -64,6 +66,7 @@ pub struct Shaper<T> {
     allocator: Option<Box<Local>>,
     flows: Flows<T>,
     destinations: Destinations,
+    stagger: Stagger,
     batch: u32,
     serial: u32,
     /// The sum of the flows' `held`.
@@ -84,6 +87,7 @@ impl<T: Copy> Shaper<T> {
             allocator: None,
             flows: Flows(Table::default()),
             destinations: Destinations::default(),
+            stagger: Stagger::default(),
             batch: 1,
             serial: 0,
             segments: 0,
@@ -128,6 +132,7 @@ impl<T: Copy> Shaper<T> {
             backlogged: false,
             in_flight: 0,
             overload: Overload::default(),
+            run: Run::default(),
             held: 0,
             stamped: now,
             segments: 0,
@@ -182,6 +187,9 @@ impl<T: Copy> Shaper<T> {
         if let Some(state) = self.flows.get_mut(flow)
             && state.backlogged != backlogged
         {
+            if backlogged {
+                state.run.resume(now.duration_since(state.stamped));
+            }
             state.backlogged = backlogged;
             state.stamped = now;
             self.recount(flow.index);
@@ -240,10 +248,14 @@ impl<T: Copy> Shaper<T> {
         let min_packets =
             flow.overload
                 .min_packets(now, packet_time, debt, lateness, serial % 2 == 1);
+        let mut budget = self.config.budget(rate, flow.packet_size, min_packets);
+        if flow.run.advance() {
+            budget = (self.stagger).shorten(budget, flow.packet_size, rate, self.segments);
+        }
         Some(Departure {
             flow: FlowId { index, serial },
             tag: flow.tag,
-            budget: self.config.budget(rate, flow.packet_size, min_packets) as usize,
+            budget: budget as usize,
             lateness,
             rate,
         })
@@ -423,9 +435,10 @@ struct Flow<T> {
     backlogged: bool,
     /// Segments sealed and not completed.
     in_flight: u8,
-    overload: Overload,
     /// Those, and the one that waits for its turn.
     held: u8,
+    overload: Overload,
+    run: Run,
     /// When its next segment began to wait.
     stamped: Timestamp,
     segments: u64,

@@ -1,6 +1,7 @@
 //! What leaves together, and how often the caller must wake.
 
 use std::collections::HashSet;
+use std::num::NonZeroU32;
 
 use carousel_pacer::{Policy, Rate, ShaperConfig, Wheel, WheelConfig, WheelKind};
 use rand::rngs::StdRng;
@@ -46,7 +47,7 @@ fn flows_to_different_hosts_leave_in_one_batch() {
     assert!(
         sim.log
             .chunk_by(|a, b| a.batch == b.batch)
-            .all(|batch| batch.len() == 200)
+            .all(|batch| batch.len() >= 100)
     );
 }
 
@@ -134,5 +135,30 @@ fn a_long_stall_and_the_larger_bursts_after_it_leave_flows_out_of_step() {
     for _ in 0..12 {
         let span = sim.run(us(16_384));
         assert_near(sim.mbit(ALL, &span), 500.0, 10.0);
+    }
+}
+
+#[test]
+fn flows_that_start_together_spread_out_and_lose_no_rate() {
+    for packets in [2, 4, 10] {
+        let config = ShaperConfig::new().with_burst(NonZeroU32::new(packets as u32).unwrap());
+        let mut sim = Sim::with(config, &Policy::new(), 1);
+        let flows = Vec::from_iter((0..200).map(|_| sim.add(1, mbit(1))));
+        // Once from the start, and once after a pause.
+        for _ in 0..2 {
+            let all = sim.run(ms(3_000));
+            for &flow in &flows {
+                assert!(sim.bytes(flow, &all).abs_diff(375_000) <= packets * PACKET);
+            }
+            // In the time of one packet, a flow's share of a burst leaves, and not all or nothing.
+            sim.run(ms(6));
+            for _ in 0..2 * packets {
+                let span = sim.run(ms(12));
+                assert_eq!(sim.bytes(0..200, &span), 200 * PACKET, "{packets}");
+            }
+            flows.iter().for_each(|&flow| sim.write(flow, 0));
+            sim.run(ms(500));
+            flows.iter().for_each(|&flow| sim.write(flow, usize::MAX));
+        }
     }
 }
