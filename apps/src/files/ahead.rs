@@ -2,7 +2,8 @@
 //!
 //! The kernel reads ahead on whichever thread reads, even under `RWF_NOWAIT`, and finding pages
 //! for one window of 8 MB has kept a core from its departures for 16 ms. So the kernel is told not
-//! to, and the pool fills the page cache in front of each response instead.
+//! to, and the pool fills the page cache in front of each response instead. That begins when a
+//! response first misses the cache, since most files that are in demand never do.
 
 use std::fs::File;
 use std::io;
@@ -33,7 +34,12 @@ impl ReadAhead {
         }
     }
 
-    /// Notes that `chunk` bytes from the start of `rest` are about to be read.
+    #[cfg(test)]
+    pub(super) fn has_begun(&self) -> bool {
+        self.job.is_some()
+    }
+
+    /// Notes that `chunk` bytes from the start of `rest` are being read.
     pub(super) fn advance(&mut self, file: &Arc<File>, pool: &Pool, rest: &Range<u64>, chunk: u64) {
         let Some(window) = next_window(&self.asked, rest, chunk) else {
             return;

@@ -39,13 +39,23 @@ pub(super) struct Source {
     passed: ChangeStamp,
     /// When that was last compared with the file's.
     checked: Instant,
-    /// Cleared once the file system says that it cannot read without waiting.
-    try_cache: bool,
+    cache: Cache,
     waiting: Option<Wait>,
     ahead: ReadAhead,
     opened: Instant,
     delivered: u64,
     sent: Sent,
+}
+
+/// How reading from the page cache has gone.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Cache {
+    Untried,
+    /// It has held everything so far, so the pool need not read ahead.
+    Hit,
+    Missed,
+    /// The file system cannot read without waiting.
+    Unsupported,
 }
 
 /// Work on the pool.
@@ -79,7 +89,7 @@ impl Source {
             checked: now,
             version,
             shared,
-            try_cache: true,
+            cache: Cache::Untried,
             waiting: None,
             opened: now,
             delivered: 0,
@@ -156,12 +166,13 @@ impl Source {
                 return Some((wanted.start, block));
             }
         }
-        if let Some(file) = &self.file {
-            let size = size.max(wanted.end - wanted.start);
-            self.ahead.advance(file, &self.pool, range, size);
-        }
+        let chunk = size.max(wanted.end - wanted.start);
         let (offset, size) = (wanted.start, (wanted.end - wanted.start) as usize);
-        if let Some(block) = self.read_cached(offset, size)
+        let cached = self.read_cached(offset, size);
+        if let Some(file) = self.file.as_ref().filter(|_| self.cache != Cache::Hit) {
+            self.ahead.advance(file, &self.pool, range, chunk);
+        }
+        if let Some(block) = cached
             && self.has_passed_stamp(now)
         {
             self.offer(offset, &block);
@@ -213,20 +224,19 @@ impl Source {
 
     /// What the page cache holds. Copying it here is cheaper than two thread switches.
     fn read_cached(&mut self, offset: u64, size: usize) -> Option<Block> {
-        if !self.try_cache {
+        if self.cache == Cache::Unsupported {
             return None;
         }
         let mut buffer = ReadBuffer::new(size);
         let slices = &mut [IoSliceMut::new(buffer.room())];
-        match preadv2(self.file(), slices, offset, ReadWriteFlags::NOWAIT) {
-            Ok(count) if count == size => Some(summed(buffer.into_bytes(count))),
+        let read = preadv2(self.file(), slices, offset, ReadWriteFlags::NOWAIT);
+        self.cache = match read {
+            Ok(count) if count == size && self.cache != Cache::Missed => Cache::Hit,
             // Only a read that waits can tell the end of the file from the end of what is cached.
-            Ok(_) | Err(Errno::AGAIN) => None,
-            Err(_) => {
-                self.try_cache = false;
-                None
-            }
-        }
+            Ok(_) | Err(Errno::AGAIN) => Cache::Missed,
+            Err(_) => Cache::Unsupported,
+        };
+        (read == Ok(size)).then(|| summed(buffer.into_bytes(size)))
     }
 }
 
@@ -293,6 +303,8 @@ const CHECK_INTERVAL: Duration = Duration::from_millis(250);
 
 #[cfg(test)]
 mod tests {
+    use std::future::poll_fn;
+
     use futures_executor::block_on;
     use http_body_util::BodyExt;
 
@@ -314,18 +326,38 @@ mod tests {
         assert_eq!(chunk_size(125_000_000, second), MAX_CHUNK);
     }
 
-    #[test]
-    fn the_pool_reads_what_the_cache_cannot() {
-        let content: Vec<u8> = (0..100_000u32).map(|i| (i % 251) as u8).collect();
-        let (file, path) = (tempfile::tempfile().unwrap(), PathBuf::new());
-        file.write_all_at(&content, 0).unwrap();
+    fn source(content: &[u8]) -> Source {
+        // The folder of the test program is on a disk, which the temporary one need not be.
+        let folder = std::env::current_exe().unwrap().with_file_name("");
+        let (file, path) = (tempfile::tempfile_in(folder).unwrap(), PathBuf::new());
+        file.write_all_at(content, 0).unwrap();
         let version = Versions::default()
             .identify(&path, &file, &file.metadata().unwrap())
             .unwrap();
         let shared = HotFiles::default().join(&version, Instant::now());
-        let mut source = Source::new(file, path, version, shared, Pool::new(1, 8).unwrap(), None);
-        source.try_cache = false;
+        Source::new(file, path, version, shared, Pool::new(1, 8).unwrap(), None)
+    }
+
+    #[test]
+    fn the_pool_reads_what_the_cache_cannot() {
+        let content: Vec<u8> = (0..100_000u32).map(|i| (i % 251) as u8).collect();
+        let mut source = source(&content);
+        source.cache = Cache::Unsupported;
         let body = block_on(FileBody::range(source, 5..99_000).collect()).unwrap();
         assert_eq!(body.to_bytes(), content[5..99_000]);
+    }
+
+    #[test]
+    fn reading_ahead_begins_with_the_first_miss_and_goes_on() {
+        let mut source = source(&[7; 100_000]);
+        let read = |source: &mut Source, start| {
+            block_on(poll_fn(|cx| source.poll_read(&(start..100_000), true, cx))).unwrap();
+            source.ahead.has_begun()
+        };
+        // Not every file system reads without waiting.
+        assert_eq!(read(&mut source, 0), source.cache == Cache::Unsupported);
+        assert!(source.read_cached(99_000, 4096).is_none());
+        assert!(read(&mut source, 4096));
+        assert_ne!(source.cache, Cache::Hit);
     }
 }
