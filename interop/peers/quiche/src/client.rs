@@ -42,7 +42,10 @@ pub fn run(settings: &Settings) -> Result<()> {
         // The first flight makes the keys for 0-RTT.
         socket.flush(&mut quic);
         loop {
-            issue_ids(&mut quic);
+            // quiche can send nothing more once an ID is retired whose first announcement was lost.
+            if settings.case != Case::MultiConnect {
+                issue_ids(&mut quic);
+            }
             if quic.is_established() || quic.is_in_early_data() {
                 downloads.advance(&mut quic)?;
             }

@@ -12,6 +12,8 @@ async function check(name) {
 try {
   if (resumes) {
     await check(names.shift());
+    // Firefox stores a ticket that came without an address token only after three probe timeouts.
+    await sleep(2000);
     await fetch("goodbye");
     await sleep(1000);
   }
