@@ -58,8 +58,8 @@ fn prefetch_range(start: usize, length: usize) {
     }
 }
 
-/// As many as the transports note. Further ones are left out.
-const PARTS: usize = 8;
+/// As many as the core and the transports note. Further ones are left out.
+const PARTS: usize = 9;
 /// Enough for a QUIC connection, the largest part.
 const MAX_LENGTH: usize = 12 << 10;
 const CACHE_LINE: usize = 64;

@@ -79,8 +79,8 @@ impl Tree {
     }
 }
 
-/// With what hangs on them, about half a megabyte.
-const NODES_IN_CACHE: usize = 2_048;
+/// Far more would fit, but between a flow's turns the other flows' packets pass through the cache too.
+const NODES_IN_CACHE: usize = 256;
 
 /// More misses than a processor keeps in flight.
 pub(super) const BATCH: usize = 32;

@@ -234,6 +234,7 @@ impl Engine {
             self.update_demand(registration, departure.flow, demand);
             if is_crowded {
                 let footprint = self.forecast.footprint();
+                self.timers.add_parts(registration.timer, footprint);
                 footprint.add(&*connection);
                 connection.add_parts(&*self.driver, footprint);
             }

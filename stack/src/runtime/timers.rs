@@ -5,6 +5,8 @@ use std::time::Duration;
 use carousel_pacer::{Overflow, Timestamp, Wheel, WheelConfig};
 use slab::Slab;
 
+use crate::footprint::Footprint;
+
 /// Timers that each carry a `T`. A timer never fires early.
 ///
 /// Deadlines mostly move later, as a loss timer does with each ACK. That costs a store: the wheel's
@@ -60,6 +62,10 @@ impl<T> Timers<T> {
 
     pub(super) fn value(&mut self, id: TimerId) -> &mut T {
         &mut self.timers[id.0 as usize].value
+    }
+
+    pub(super) fn add_parts(&self, id: TimerId, footprint: &mut Footprint) {
+        footprint.add(&self.timers[id.0 as usize]);
     }
 
     pub(super) fn set(&mut self, id: TimerId, deadline: Option<Timestamp>) {

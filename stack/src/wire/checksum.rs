@@ -25,12 +25,25 @@ impl Sum {
     /// The sum with `bytes` appended.
     #[inline]
     pub(crate) fn with(self, bytes: &[u8]) -> Self {
-        // The sum does not depend on byte order (section 2), and little-endian words vectorize.
-        let (words, tail) = bytes.as_chunks::<4>();
-        let mut last = [0; 4];
-        last[..tail.len()].copy_from_slice(tail);
-        let word = |word: &[u8; 4]| u64::from(u32::from_le_bytes(*word));
-        let piece = fold(words.iter().map(word).sum::<u64>() + word(&last));
+        // The sum does not depend on byte order or on the width of its words (section 2). Four
+        // totals let the processor add four words at once.
+        let word = |word: &[u8; 8]| u128::from(u64::from_le_bytes(*word));
+        let (blocks, rest) = bytes.as_chunks::<32>();
+        let mut totals = [0; 4];
+        for block in blocks {
+            for (total, bytes) in totals.iter_mut().zip(block.as_chunks().0) {
+                *total += word(bytes);
+            }
+        }
+        let (words, tail) = rest.as_chunks();
+        let last = (tail.iter().rev()).fold(0, |last, &byte| last << 8 | u64::from(byte));
+        let total = totals
+            .into_iter()
+            .chain(words.iter().map(word))
+            .sum::<u128>();
+        let total = total + u128::from(last);
+        let (sum, carry) = (total as u64).overflowing_add((total >> 64) as u64);
+        let piece = fold(sum + u64::from(carry));
         let piece = if self.odd { piece } else { piece.swap_bytes() };
         Self {
             total: self.total + u64::from(piece),
@@ -70,9 +83,17 @@ mod tests {
         let bytes: Vec<u8> = (0..301u32).map(|i| (255 - i * i % 251) as u8).collect();
         let word = |pair: &[u8]| u32::from(pair[0]) << 8 | u32::from(*pair.get(1).unwrap_or(&0));
         let expected = bytes.chunks(2).map(word).sum::<u32>() % 0xffff;
-        for size in 1..40 {
+        for size in 1..=bytes.len() {
             let sum = bytes.chunks(size).fold(Sum::default(), Sum::with);
             assert_eq!(u32::from(u16::from_be_bytes(sum.partial())), expected);
+        }
+    }
+
+    #[test]
+    fn no_carry_is_lost() {
+        for words in [1, 4, 16, 17, 32_767] {
+            let bytes = [vec![0xff; 2 * words], vec![0x12, 0x34]].concat();
+            assert_eq!(Sum::default().with(&bytes).partial(), [0x12, 0x34]);
         }
     }
 }

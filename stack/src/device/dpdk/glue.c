@@ -141,10 +141,11 @@ void carousel_port_close(uint16_t port)
         rte_dev_remove(info.device);
 }
 
+/* The largest cache, so that a batch reuses the last one's mbufs. The pool's own are long cold. */
 struct rte_mempool *carousel_pool_create(const char *name, uint32_t size, uint16_t port)
 {
-    return rte_pktmbuf_pool_create(name, size, 128, 0, RTE_MBUF_DEFAULT_BUF_SIZE,
-                                   rte_eth_dev_socket_id(port));
+    return rte_pktmbuf_pool_create(name, size, RTE_MEMPOOL_CACHE_MAX_SIZE, 0,
+                                   RTE_MBUF_DEFAULT_BUF_SIZE, rte_eth_dev_socket_id(port));
 }
 
 uint16_t carousel_receive(uint16_t port, uint16_t queue, struct rte_mbuf **mbufs, uint16_t count)

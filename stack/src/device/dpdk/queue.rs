@@ -92,7 +92,7 @@ impl FrameDevice for Queue {
         unsafe { ffi::rte_pktmbuf_free_bulk(mbufs.as_mut_ptr(), count.into()) };
         // Some drivers hand over only half a batch at a time.
         self.may_have_more = usize::from(count) >= RECEIVE_BATCH / 2;
-        self.polling.looked(now, count > 0);
+        self.polling.looked(now, count.into());
     }
 
     fn has_room(&self) -> bool {
@@ -101,7 +101,7 @@ impl FrameDevice for Queue {
 
     fn push(&mut self, now: Timestamp, frame: Frame<'_>) -> Result<(), Full> {
         self.transmitter.push(now, frame)?;
-        self.polling.looked(now, true);
+        self.polling.looked(now, 1);
         Ok(())
     }
 

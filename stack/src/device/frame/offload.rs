@@ -26,13 +26,28 @@ pub(crate) fn adapt(frame: Frame<'_>, offloads: Offloads, mut emit: impl FnMut(F
 
     let mut buffer = [0; MAX_HEAD];
     let head = &mut buffer[..frame.head.len()];
-    let mut rest = frame.payload;
+    head.copy_from_slice(frame.head);
+    let (ip_header, header) = (
+        offload.ip_start..offload.transport_start,
+        offload.transport_start..,
+    );
+    let (mut rest, mut described) = (frame.payload, None);
     loop {
         let offset = frame.payload.len() - rest.len();
         let payload = rest.split_to(size);
-        head.copy_from_slice(frame.head);
         if offload.segment_size.is_some() {
-            describe_piece(head, offload, offset, payload.len(), rest.len());
+            // Pieces of one length have the same IP header.
+            if described.replace(payload.len()) != Some(payload.len()) {
+                let len = head.len() - offload.transport_start + payload.len();
+                describe_packet(
+                    &mut head[ip_header.clone()],
+                    offload.is_ipv4(frame.head),
+                    len,
+                );
+            }
+            let (whole, header) = (&frame.head[header.clone()], &mut head[header.clone()]);
+            header.copy_from_slice(whole);
+            describe_piece(header, offload.transport, offset, payload.len(), rest.len());
         }
         if !offloads.checksum {
             let header = &mut head[offload.transport_start..];
@@ -58,22 +73,27 @@ pub(crate) fn adapt(frame: Frame<'_>, offloads: Offloads, mut emit: impl FnMut(F
     }
 }
 
-/// Turns the headers of a whole into those of the `len` bytes with `before` and `after` around.
-fn describe_piece(head: &mut [u8], offload: Offload, before: usize, len: usize, after: usize) {
-    let is_ipv4 = offload.is_ipv4(head);
-    let (ip, header) = head.split_at_mut(offload.transport_start);
-    let ip = &mut ip[offload.ip_start..];
-    let length = |header_len: usize| ((header_len + len) as u16).to_be_bytes();
+/// Makes `ip` the header of a packet that carries `len` bytes.
+fn describe_packet(ip: &mut [u8], is_ipv4: bool, len: usize) {
     if is_ipv4 {
-        put(ip, 2, length(ip.len() + header.len()));
+        put(ip, 2, ((ip.len() + len) as u16).to_be_bytes());
         put(ip, 10, [0; 2]);
         put(ip, 10, Sum::default().with(ip).finish());
     } else {
-        put(ip, 4, length(ip.len() - IPV6_HEADER + header.len()));
+        put(ip, 4, ((ip.len() - IPV6_HEADER + len) as u16).to_be_bytes());
     }
+}
 
-    match offload.transport {
-        Transport::Udp => put(header, 4, length(header.len())),
+/// Turns the header of a whole into that of the `len` bytes with `before` and `after` around.
+fn describe_piece(
+    header: &mut [u8],
+    transport: Transport,
+    before: usize,
+    len: usize,
+    after: usize,
+) {
+    match transport {
+        Transport::Udp => put(header, 4, ((header.len() + len) as u16).to_be_bytes()),
         Transport::Tcp => {
             let sequence = u32::from_be_bytes([header[4], header[5], header[6], header[7]]);
             put(
@@ -90,7 +110,7 @@ fn describe_piece(head: &mut [u8], offload: Offload, before: usize, len: usize, 
         }
     }
 
-    shorten_pseudo_header(header, offload.transport, before + after);
+    shorten_pseudo_header(header, transport, before + after);
 }
 
 /// Takes `len` off the length in the pseudo-header whose sum is in `header` (RFC 1624).

@@ -92,8 +92,9 @@ impl Transmitter {
             self.sent += 1;
             self.refused_since = None;
         }
-        self.polling
-            .looked(now, self.sent > before || self.pushed > self.flushed);
+        // Completions are all that is polled for, and the ring is too short to wait for a batch.
+        let is_active = self.sent > before || self.pushed > self.flushed;
+        self.polling.looked(now, is_active.into());
         self.flushed = self.pushed;
         match kicked {
             Ok(()) => self.is_down = false,

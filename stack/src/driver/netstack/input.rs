@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::BytesMut;
@@ -145,14 +146,17 @@ impl Input {
         match self.udp.find(local, peer) {
             None => self.auto_reply.refuse(arrival.now, sender, packet),
             Some(_) if udp.payload.is_empty() => {}
-            Some((socket, _)) => events.push(Event::Datagrams(Incoming {
-                socket,
-                peer,
-                local: Some(local.ip()),
-                ecn: EcnCodepoint::from_bits(header.ecn),
-                stride: arrival.frame.segment_size.unwrap_or(udp.payload.len()),
-                payload: BytesMut::from(udp.payload),
-            })),
+            Some((socket, _)) => {
+                let incoming = Incoming {
+                    socket,
+                    peer,
+                    local: Some(local.ip()),
+                    ecn: EcnCodepoint::from_bits(header.ecn),
+                    stride: arrival.frame.segment_size.unwrap_or(udp.payload.len()),
+                    payload: BytesMut::new(),
+                };
+                gather(incoming, udp.payload, events);
+            }
         }
         Ok(())
     }
@@ -214,6 +218,25 @@ impl Input {
     }
 }
 
+/// Reports `payload` as that of `incoming`. Datagrams of one burst share an event and a buffer, as
+/// they do under the kernel's GRO, which spares the allocator.
+fn gather(mut incoming: Incoming, payload: &[u8], events: &mut Vec<Event>) {
+    let flow = |it: &Incoming| (it.socket, it.peer, it.local, it.ecn);
+    if let Some(Event::Datagrams(last)) = events.last_mut()
+        && payload.len() <= last.payload.capacity() - last.payload.len()
+        && payload.len() <= last.stride.min(incoming.stride)
+        && last.payload.len().is_multiple_of(last.stride)
+        && flow(last) == flow(&incoming)
+    {
+        return last.payload.extend_from_slice(payload);
+    }
+    let is_full_packet = FULL_PACKET.contains(&payload.len());
+    let packets = if is_full_packet { GATHERED } else { 1 };
+    incoming.payload = BytesMut::with_capacity(packets * payload.len());
+    incoming.payload.extend_from_slice(payload);
+    events.push(Event::Datagrams(incoming));
+}
+
 fn verify(checksum: Checksum, header: &ip::Header, bytes: &[u8]) -> Result<(), Reject> {
     let is_intact = || header.pseudo_header(bytes.len()).with(bytes).is_valid();
     match checksum {
@@ -221,3 +244,7 @@ fn verify(checksum: Checksum, header: &ip::Header, bytes: &[u8]) -> Result<(), R
         _ => Ok(()),
     }
 }
+
+/// A datagram of such a size seldom comes alone, and gets a buffer with room for [`GATHERED`].
+const FULL_PACKET: Range<usize> = 1200..1500;
+const GATHERED: usize = 4;

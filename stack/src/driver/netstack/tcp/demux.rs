@@ -27,17 +27,26 @@ impl Tcp {
             local_port: segment.dst_port,
             peer_port: segment.src_port,
         };
-        if let Some(&key) = self.by_tuple.get(&tuple) {
-            return self.deliver(key as usize, &segment);
+        if !self.set_aside(&tuple, &segment) {
+            self.take_bare_acks();
+            self.route(tuple, &segment);
+        }
+    }
+
+    /// Hands a segment to its connection, to what is left of one, or to a listener.
+    pub(super) fn route(&mut self, tuple: Tuple, segment: &TcpRepr<'_>) {
+        let now = self.context.now;
+        if let Some(key) = self.find(&tuple) {
+            return self.deliver(key, segment);
         }
         if let Some(remnant) = self
             .time_wait
             .get(&tuple)
-            .filter(|remnant| !remnant.yields_to(&segment))
+            .filter(|remnant| !remnant.yields_to(segment))
         {
             // It may complete a handshake that took the tuple over and was answered with a cookie.
-            if !self.redeem_cookie(&tuple, &segment) {
-                remnant.answer(now, &tuple, &segment, &mut self.context.outbox);
+            if !self.redeem_cookie(&tuple, segment) {
+                remnant.answer(now, &tuple, segment, &mut self.context.outbox);
             }
             return;
         }
@@ -46,19 +55,20 @@ impl Tcp {
             segment.control,
             segment.ack(),
         ) {
-            (Some(listener), TcpControl::Syn, None) => self.on_syn(listener, tuple, &segment),
+            (Some(listener), TcpControl::Syn, None) => self.on_syn(listener, tuple, segment),
             (Some(_), _, None) => {}
             // No reset while cookies are out: this may have overtaken the segment that holds one.
             (Some(listener), ..) if now < self.listeners[listener].cookies_until => {
-                self.redeem_cookie(&tuple, &segment);
+                self.redeem_cookie(&tuple, segment);
             }
-            _ => self.context.outbox.refuse(&tuple, &segment),
+            _ => self.context.outbox.refuse(&tuple, segment),
         }
     }
 
     /// Takes in an ICMP error.
     pub(crate) fn receive_icmp(&mut self, now: Timestamp, error: IcmpError<'_>) {
         self.context.now = now;
+        self.take_bare_acks();
         let Some(&[a, b, c, d, ref seq @ ..]) = error.quoted.first_chunk::<8>() else {
             self.counters.malformed += 1;
             return;
@@ -76,9 +86,18 @@ impl Tcp {
         }
     }
 
+    /// Segments come in bursts, so the last one's connection is tried before the table.
+    fn find(&mut self, tuple: &Tuple) -> Option<usize> {
+        let last = self.entries.get(self.last_found);
+        if !last.is_some_and(|it| it.in_table && it.connection.tuple() == tuple) {
+            self.last_found = *self.by_tuple.get(tuple)? as usize;
+            prefetch(&*self.entries[self.last_found]);
+        }
+        Some(self.last_found)
+    }
+
     fn deliver(&mut self, key: usize, segment: &TcpRepr<'_>) {
         let entry = &mut self.entries[key];
-        prefetch(&**entry);
         if let Some(admit) = &entry.admit
             && !admit(self.context.now, segment.payload.len())
         {

@@ -4,6 +4,7 @@
 //! The core's side is in `calls`. smoltcp reads and writes the headers; docs/tcp.md says why its
 //! socket is not used.
 
+mod bare_acks;
 mod calls;
 mod connection;
 mod demux;
@@ -27,6 +28,7 @@ use carousel_pacer::Timestamp;
 use slab::Slab;
 
 use crate::driver::{Admit, Event, FirstWindow, TcpId};
+use bare_acks::BareAck;
 use connection::{Context, Tcb};
 pub(crate) use interface::*;
 use listener::Listeners;
@@ -42,6 +44,10 @@ pub(crate) struct Tcp {
     entries: Slab<Box<Entry>>,
     /// The entries that still take segments.
     by_tuple: TupleMap<u32>,
+    /// The entry that took the last segment. It may have gone since.
+    last_found: usize,
+    /// Empty after each poll.
+    bare_acks: Vec<BareAck>,
     listeners: Listeners,
     time_wait: TimeWait,
     timers: Timers,
@@ -98,6 +104,8 @@ impl Tcp {
         Self {
             entries: Slab::new(),
             by_tuple: TupleMap::with_hasher(secret),
+            last_found: 0,
+            bare_acks: Vec::new(),
             listeners: Listeners::default(),
             time_wait: TimeWait::new(secret),
             timers: Timers::new(),
@@ -129,6 +137,7 @@ impl Tcp {
     /// Ends a batch of input: runs timers, queues the ACKs owed and hands out events.
     pub(crate) fn poll(&mut self, now: Timestamp, events: &mut Vec<Event>) {
         self.context.now = now;
+        self.take_bare_acks();
         while let Some(alarm) = self.timers.pop(now) {
             let key = alarm.key as usize;
             if let Some(entry) = self.entries.get_mut(key)
@@ -156,7 +165,8 @@ impl Tcp {
 
     /// When to poll and transmit again: in the past while events or segments wait.
     pub(crate) fn deadline(&self) -> Option<Timestamp> {
-        if self.touched.is_empty() && self.events.is_empty() && self.context.outbox.is_empty() {
+        let is_settled = self.bare_acks.is_empty() && self.touched.is_empty();
+        if is_settled && self.events.is_empty() && self.context.outbox.is_empty() {
             self.timers
                 .deadline()
                 .into_iter()

@@ -158,3 +158,27 @@ fn clients_run_out_of_ports_for_each_peer_apart() {
         assert_eq!(opened.count(), 256);
     }
 }
+
+#[test]
+fn datagrams_that_share_a_buffer_keep_their_bounds_and_their_senders() {
+    let mut bed = Bed::pair();
+    let mut senders = [0, 1].map(|_| bed.connect(0, B[0]));
+    let lengths = [
+        1300, 1300, 40, 1300, 1400, 1400, 1400, 1400, 1400, 1200, 1200,
+    ];
+    let sent = Vec::from_iter(lengths.iter().zip(0..).map(|(&length, number)| {
+        let sender = &mut senders[usize::from(number == 10)];
+        sender.header.stride = length;
+        bed.send(sender, &vec![number; length]);
+        (sender.local, vec![number; length])
+    }));
+    bed.run(MILLISECOND);
+
+    let events = bed.datagrams();
+    assert_eq!(events.len(), 5);
+    let received = events.iter().flat_map(|(_, it)| {
+        let datagrams = it.payload.chunks(it.stride);
+        datagrams.map(|bytes| (it.peer, bytes.to_vec()))
+    });
+    assert!(received.eq(sent));
+}

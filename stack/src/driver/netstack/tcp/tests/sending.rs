@@ -282,3 +282,29 @@ fn a_report_of_a_smaller_mtu_resends_at_once_and_is_tested_later() {
     s.depart(1);
     assert_eq!(s.tcp.sending(s.stream).packet_size, 1000);
 }
+
+#[test]
+fn among_many_connections_a_batch_is_still_taken_in_its_order() {
+    for others in [0, 100] {
+        let mut s = in_flight(Script::established());
+        let own = (s.peer_port, s.local_syn);
+        for port in 0..others {
+            s.peer_port = 10_000 + port;
+            s.send("S 0");
+        }
+        s.sent();
+        (s.peer_port, s.local_syn) = own;
+
+        // More acknowledgements than a batch holds. The later window is the one that counts.
+        for ack in 1..=100 {
+            s.send_in_batch(&format!(". 1 ack {} win 20000", 1 + 100 * ack));
+        }
+        s.send_in_batch("P 1:11 ack 10001 win 5000");
+        s.send(". 11 ack 10001 win 3000");
+        assert_eq!(s.depart(9000), 3000);
+
+        s.send_in_batch(". 11 ack 13001 win 8000");
+        s.send("P 11:21 ack 13001 win 2000");
+        assert_eq!(s.depart(9000), 2000);
+    }
+}
