@@ -6,7 +6,7 @@
  * @typedef {{ kbit: number, height: number | null, codecs: string | null, segments: Segment[] }} Variant
  * @typedef {{ name: string, url: string, variants: Variant[], audio: Segment[] | null, intricate: boolean }} Stream
  * @typedef {{ pacing: boolean, kbit: number, viewers: number }} Settings
- * @typedef {{ kbit: number, bufferBytes: number, rttMs: number, binMs: number }} Link
+ * @typedef {{ kbit: number, lineKbit: number, bufferBytes: number, rttMs: number, binMs: number }} Link
  * @typedef {{ stream: Stream, settings: Settings, maxViewers: number, link: Link }} Setup
  * @typedef {{ kbit: number, by: "control" | "player" | "operator" }} Target
  * @typedef {{ viewers: number[][], all: number[], dropped: number[], queueMs: number }} Departures

@@ -27,7 +27,8 @@ export class Dashboard {
     show("name", stream.name);
     show("bin", `packets in ${link.binMs} ms`);
     show("link", `Viewers are real HTTP/3 connections that share ${formatRate(link.kbit)}, with a ` +
-      `${link.bufferBytes / 1000} kB buffer and a ${link.rttMs} ms round trip. Your video does not cross it.`);
+      `${link.bufferBytes / 1000} kB buffer and a ${link.rttMs} ms round trip. Each also has a line of ` +
+      `${formatRate(link.lineKbit)}. Your video crosses neither.`);
   }
 
   /** The number of the latest sample. */

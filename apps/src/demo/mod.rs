@@ -72,9 +72,12 @@ impl Demo {
             viewers: self.viewers.into(),
         };
         let shared = Arc::new(DemoState {
+            link: Mutex::new(Bottleneck::new(
+                Instant::now(),
+                bottleneck::line_rate(media.stream.top_kbit()),
+            )),
             media,
             controls: Mutex::new(Controls::new(settings)),
-            link: Mutex::new(Bottleneck::new(Instant::now())),
             experience: Mutex::default(),
             history: Mutex::default(),
         });

@@ -103,7 +103,9 @@ impl Relay {
                 } else if let Some(time) =
                     lock(link).offer(packet.time, packet.binding, packet.bytes.len())
                 {
-                    down.push_back(Datagram { time, ..packet });
+                    // A viewer's own line may hold a packet for longer than others' do.
+                    let place = down.partition_point(|it: &Datagram| it.time <= time);
+                    down.insert(place, Datagram { time, ..packet });
                 }
             }
             self.deliver(&mut down, |binding| binding.viewer);

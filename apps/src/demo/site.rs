@@ -80,6 +80,7 @@ impl DemoService {
             "maxViewers": MAX_VIEWERS,
             "link": {
                 "kbit": bottleneck::RATE.bits_per_second() / 1000,
+                "lineKbit": bottleneck::line_rate(self.shared.media.stream.top_kbit()).bits_per_second() / 1000,
                 "bufferBytes": bottleneck::BUFFER_BYTES,
                 "rttMs": 2 * bottleneck::DELAY.as_millis() as u64,
                 "binMs": bottleneck::BIN.as_millis() as u64,

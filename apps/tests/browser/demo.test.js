@@ -66,15 +66,16 @@ test("it plays over plain HTTP on a phone, and says when the server has gone", a
   await shows(page, "problem", /does not answer/);
 });
 
-test("without pacing the viewers lose packets at the bottleneck", async (t) => {
+test("without pacing the viewers fill their lines, also once their windows have adapted", async (t) => {
   const server = await start(t, "demo", "--viewers=20");
   await until("all are watching", async () => (await news(server)).samples.at(-1)?.viewers === 20);
   const paced = await observe(server, 3);
   await put(server, { pacing: false });
-  await until("more are lost than with pacing", async () => {
+  await observe(server, 4);
+  await until("the round trip is longer than with pacing", async () => {
     const unpaced = await observe(server, 3);
     t.diagnostic(JSON.stringify({ paced, unpaced }));
-    return unpaced.dropped > paced.dropped && unpaced.lost > paced.lost;
+    return unpaced.queueMs > paced.queueMs + 3 && unpaced.rttMs > paced.rttMs;
   });
   assert.ok(paced.rttMs >= 20 && paced.sent > 1000);
 

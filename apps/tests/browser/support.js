@@ -122,6 +122,7 @@ export async function observe(server, seconds) {
     lost: total((sample) => sample.lostPackets),
     dropped: total((sample) => sample.departures.dropped),
     rttMs: total((sample) => sample.rttMs) / samples.length,
+    queueMs: total((sample) => sample.departures.queueMs) / samples.length,
     kbit: (to.fetchedKbit - from.fetchedKbit) / (to.fetchedSeconds - from.fetchedSeconds),
     stalls: to.stalls - from.stalls,
   };
