@@ -249,7 +249,8 @@ impl<T: Copy> Shaper<T> {
             flow.overload
                 .min_packets(now, packet_time, debt, lateness, serial % 2 == 1);
         let mut budget = self.config.budget(rate, flow.packet_size, min_packets);
-        if flow.run.advance() {
+        // Flows without a pace take turns in their class, which spreads them out already.
+        if flow.run.advance() && flow.policy_pace.or(flow.pace).is_some() {
             budget = (self.stagger).shorten(budget, flow.packet_size, rate, self.segments);
         }
         Some(Departure {
