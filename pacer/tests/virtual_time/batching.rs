@@ -44,11 +44,10 @@ fn flows_to_different_hosts_leave_in_one_batch() {
         sim.add(1, mbit(5));
     }
     sim.run(ms(100));
-    assert!(
-        sim.log
-            .chunk_by(|a, b| a.batch == b.batch)
-            .all(|batch| batch.len() >= 100)
-    );
+    // The fifth segment is a packet shorter for every other flow, which splits them in two.
+    for (index, batch) in sim.log.chunk_by(|a, b| a.batch == b.batch).enumerate() {
+        assert_eq!(batch.len(), if index < 5 { 200 } else { 100 }, "{index}");
+    }
 }
 
 #[test]
